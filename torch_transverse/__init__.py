@@ -1,0 +1,1 @@
+"""Time evolution of quantum spin chains by transverse contraction."""

@@ -1,0 +1,137 @@
+"""Truncated SVD and eigendecompositions, and QR, of raw arrays [..., m, n].
+
+`max_bond` and `cutoff` go to `kept_rank`, so all members of a batch keep the same rank.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse.linalg.fallback import Route, factorise, require_finite, tainted
+from torch_transverse.linalg.rank import kept_rank
+
+
+class SVD(NamedTuple):
+    """a ≈ u diag(s) vh, and the discarded share of the weight."""
+
+    u: Tensor
+    s: Tensor
+    vh: Tensor
+    discarded: Tensor
+
+
+class Eigh(NamedTuple):
+    """a ≈ vectors diag(values) vectors†, and the discarded share of Σ|values|."""
+
+    values: Tensor
+    vectors: Tensor
+    discarded: Tensor
+
+
+class Eig(NamedTuple):
+    """a vectors = vectors diag(values), and the discarded share of Σ|values|."""
+
+    values: Tensor
+    vectors: Tensor
+    discarded: Tensor
+
+
+def svd(
+    a: Tensor, max_bond: int | None = None, cutoff: float | None = None, power: float = 2
+) -> SVD:
+    """The singular value decomposition, truncated by the weights s**power."""
+
+    def finish(s: Tensor, u: Tensor, vh: Tensor) -> SVD:
+        rank, discarded = kept_rank(tainted(relative_weights(s, power), u, vh), max_bond, cutoff)
+        return SVD(u[..., :rank], s[..., :rank], vh[..., :rank, :].resolve_conj(), discarded)
+
+    return factorise(a, (_svd, _other_svd), finish)
+
+
+def eigh(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eigh:
+    """The eigenpairs of largest modulus of a Hermitian matrix, which may be indefinite.
+
+    Only the lower triangle enters the result.
+    """
+
+    def finish(values: Tensor, vectors: Tensor) -> Eigh:
+        return Eigh(*_leading(values, vectors, max_bond, cutoff, a))
+
+    return factorise(a, HERMITIAN_ROUTES, finish)
+
+
+def eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eig:
+    """The eigenvalues of largest modulus of any square matrix, and unit right eigenvectors."""
+
+    def finish(values: Tensor, vectors: Tensor) -> Eig:
+        return Eig(*_leading(values, vectors, max_bond, cutoff))
+
+    require_finite(a)  # the general eigensolvers must never see NaN
+    return factorise(a, (_eig, _reversed_eig), finish)
+
+
+def qr(a: Tensor) -> tuple[Tensor, Tensor]:
+    """a = q r, with orthonormal columns in q [..., m, min(m, n)] and r upper triangular."""
+
+    def finish(r: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+        require_finite(q, r)
+        return q, r
+
+    return factorise(a, (lambda matrix: torch.linalg.qr(matrix)[::-1],), finish)
+
+
+def relative_weights(s: Tensor, power: float) -> Tensor:
+    """(s / s_max)**power, which neither overflows nor underflows with the scale of s."""
+    if power == 1:
+        return s
+    largest = s[..., :1]
+    return (s / largest.masked_fill(largest == 0, 1)) ** power
+
+
+def _leading(
+    values: Tensor, vectors: Tensor, max_bond: int | None, cutoff: float | None, *checked: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The eigenpairs that the rank rule keeps, by falling modulus."""
+    weights, order = values.abs().sort(descending=True)
+    rank, discarded = kept_rank(tainted(weights, vectors, *checked), max_bond, cutoff)
+    order = order[..., :rank]
+    columns = order.unsqueeze(-1).expand(*order.shape, vectors.shape[-2])
+    # The solvers return column-major vectors, so the transpose is gathered row by row.
+    return values.gather(-1, order), vectors.mT.gather(-2, columns).mT, discarded
+
+
+def _svd(a: Tensor) -> Sequence[Tensor]:
+    u, s, vh = torch.linalg.svd(a, full_matrices=False)
+    return s, u, vh
+
+
+def _other_svd(a: Tensor) -> Sequence[Tensor]:
+    """The transpose with its rows reversed; on CUDA, by QR iteration instead of Jacobi."""
+    driver = "gesvd" if a.is_cuda and torch.version.hip is None else None
+    u, s, vh = torch.linalg.svd(a.mT.flip(-2), full_matrices=False, driver=driver)
+    return s, vh.mT, u.flip(-2).mT
+
+
+def _eigh(a: Tensor) -> Sequence[Tensor]:
+    return torch.linalg.eigh(a)
+
+
+def _reversed_eigh(a: Tensor) -> Sequence[Tensor]:
+    """The same triangle read in the opposite order: another tridiagonal matrix to iterate on."""
+    values, vectors = torch.linalg.eigh(a.mH, UPLO="U")
+    return values, vectors
+
+
+def _eig(a: Tensor) -> Sequence[Tensor]:
+    return torch.linalg.eig(a)
+
+
+def _reversed_eig(a: Tensor) -> Sequence[Tensor]:
+    """The basis in the opposite order: another Hessenberg matrix to iterate on."""
+    values, vectors = torch.linalg.eig(a.flip(-2, -1))
+    return values, vectors.flip(-2)
+
+
+HERMITIAN_ROUTES: tuple[Route, ...] = (_eigh, _reversed_eigh)

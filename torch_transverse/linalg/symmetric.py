@@ -1,0 +1,123 @@
+"""The two factorisations of a complex symmetric matrix: Takagi's, and O diag(values) Oᵀ."""
+
+import cmath
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse.linalg.factorisations import (
+    HERMITIAN_ROUTES,
+    Eig,
+    eig,
+    relative_weights,
+)
+from torch_transverse.linalg.fallback import divided, factorise, magnitude, tainted
+from torch_transverse.linalg.rank import kept_rank
+
+_NEWTON_STEPS = 60  # each step at least halves a large error, and squares a small one
+
+
+class Takagi(NamedTuple):
+    """a ≈ u diag(s) uᵀ, and the discarded share of the weight."""
+
+    u: Tensor
+    s: Tensor
+    discarded: Tensor
+
+
+def takagi(
+    a: Tensor, max_bond: int | None = None, cutoff: float | None = None, power: float = 2
+) -> Takagi:
+    """a = u diag(s) uᵀ with orthonormal complex columns u, truncated by the weights s**power.
+
+    With u = x + iy, the equation a u* = s u is the real symmetric eigenproblem
+    [[Re a, Im a], [Im a, -Re a]] (x, y) = s (x, y). Its eigenvalues are ±s, and any real basis of
+    an eigenspace will do, so repeated values need no care. Only the symmetric part of `a` counts.
+    """
+    size = a.shape[-1]
+    a = _symmetric_part(a)
+    embedded = torch.cat([torch.cat([a.real, a.imag], -1), torch.cat([a.imag, -a.real], -1)], -2)
+
+    def finish(values: Tensor, vectors: Tensor) -> Takagi:
+        s = values[..., size:].flip(-1).clamp_min(0)
+        weights = tainted(relative_weights(s, power), vectors)
+        rank, discarded = kept_rank(weights, max_bond, cutoff)
+        kept = vectors[..., -rank:].flip(-1)
+        # Near s = 0 the solver mixes u with iu, its partner at -s. Orthonormalising from the
+        # largest s down mends that, and changes the product by no more than rounding.
+        q, r = torch.linalg.qr(torch.complex(kept[..., :size, :], kept[..., size:, :]))
+        phases = r.diagonal(dim1=-2, dim2=-1).sgn()
+        return Takagi(
+            q * phases.masked_fill(phases == 0, 1)[..., None, :], s[..., :rank], discarded
+        )
+
+    return factorise(embedded, HERMITIAN_ROUTES, finish)
+
+
+def orthogonal_eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eig:
+    """The eigenpairs of largest modulus of a complex symmetric matrix, with vectorsᵀ vectors = 1.
+
+    Only the symmetric part of `a` counts.
+
+    Raises:
+        ArithmeticError: If a kept eigenvector has vᵀv = 0 within the precision, which is to say
+            that the matrix is defective there.
+    """
+    a = _symmetric_part(a)
+    scale = magnitude(a)
+    a = divided(a, scale)
+    eps = torch.finfo(a.dtype).eps
+
+    values, vectors, _ = eig(a)
+    rank, discarded = kept_rank(values.abs(), max_bond, cutoff)
+    orthogonal = _orthogonalised(a, values, vectors, rank)
+    if orthogonal is None:
+        # LAPACK may give parallel vectors for a repeated zero; it does not once that is shifted.
+        shift = torch.linalg.matrix_norm(a.detach())[..., None] + 1
+        values, vectors, _ = eig(a + torch.diag_embed(shift.expand_as(values)))
+        values = values - shift
+        order = values.abs().argsort(descending=True)
+        values = values.gather(-1, order)
+        vectors = vectors.take_along_dim(order[..., None, :], -1)
+        orthogonal = _orthogonalised(a, values, vectors, rank)
+    if orthogonal is None:
+        raise ArithmeticError(
+            f"the matrix is defective, or too close to it for a precision of {eps:.0e}: an "
+            "eigenvector has vᵀv ≈ 0, so no complex orthogonal matrix diagonalises it"
+        )
+    return Eig(values[..., :rank] * scale[..., 0], orthogonal, discarded)
+
+
+def _symmetric_part(a: Tensor) -> Tensor:
+    half = a.to(a.dtype.to_complex()) * 0.5
+    return half + half.mT
+
+
+def _orthogonalised(a: Tensor, values: Tensor, vectors: Tensor, rank: int) -> Tensor | None:
+    """The first `rank` columns of V (VᵀV)^(-1/2), or None if they are not sound eigenvectors.
+
+    VᵀV couples only vectors of one eigenvalue, and so does any function of it. Newton's iteration
+    V ← (V + V (VᵀV)⁻¹) / 2 finds the inverse root without telling the multiplets apart.
+    """
+    eps = torch.finfo(a.dtype).eps
+    # A multiplet that the truncation cuts is treated whole: a part of it may have VᵀV = 0.
+    repeats = ((values[..., None] - values[..., None, :rank]).abs() < 1e3 * eps).any(-1)
+    width = int((repeats * torch.arange(values.shape[-1], device=a.device)).max()) + 1
+    v = vectors[..., :width]
+    # A generic phase keeps the spectrum of VᵀV off the negative axis, the root's branch cut.
+    v = v * torch.exp(-0.5j * (v * v).sum(-2, keepdim=True).angle()) * cmath.exp(0.1j)
+    for _ in range(_NEWTON_STEPS):
+        step = (torch.linalg.solve_ex(v.mT @ v, v.mT).result.mT - v) / 2
+        v = v + step
+        if not (step.abs().amax(-2) > eps**0.6 * v.abs().amax(-2)).any():
+            break
+
+    v = v[..., :rank]
+    identity = torch.eye(rank, dtype=a.dtype, device=a.device)
+    error = torch.maximum(
+        (v.mT @ v - identity).abs().max(), (a @ v - v * values[..., None, :rank]).abs().max()
+    )
+    # Rounding splits a Jordan block into vectors with v†v / vᵀv ≈ eps^(-1/2).
+    condition = v.abs().square().sum(-2).max()
+    return v if (error < eps**0.5) & (condition < eps**-0.4) else None

@@ -1,0 +1,72 @@
+"""Matrix product operators."""
+
+import math
+from typing import Any
+
+import torch
+
+from torch_transverse.tensors.arrays import as_array, promoted
+from torch_transverse.tensors.chain import Chain, Dims, require_matching, site_indices
+from torch_transverse.tensors.decompositions import limits
+from torch_transverse.tensors.mps import MPS
+
+
+class MPO(Chain):
+    """The operator exp(log_scale) Σ W₀[s₀', s₀] W₁[s₁', s₁] ⋯ |s₀' s₁' …⟩⟨s₀ s₁ …|.
+
+    `mpo[n]` labels the leg `in` by `sites[n]`, and the leg `out` by that index primed.
+
+    Args:
+        arrays: One array [left, out, in, right] per site, with an optional leading batch axis.
+            The legs out and in have equal sizes, and the two outer bonds have size 1.
+        sites: The physical indices; new ones by default.
+        log_scale: The complex logarithm of a prefactor, one per member of the batch; 0 by default.
+    """
+
+    _LEGS = ("left", "out", "in", "right")
+
+    @classmethod
+    def from_dense(
+        cls, matrix: Any, sites: Dims, max_bond: int | None = None, cutoff: float | None = None
+    ) -> "MPO":
+        """The MPO of a matrix [..., n, n] on `sites` (sizes or indices), site 0 running slowest."""
+        array, indices = as_array(matrix, "matrix"), site_indices(sites)
+        dims = [index.dim for index in indices]
+        size = math.prod(dims)
+        if array.ndim not in (2, 3) or array.shape[-2:] != (size, size):
+            raise ValueError(
+                f"matrix must have the shape [batch?, {size}, {size}], got {list(array.shape)}"
+            )
+        entries = array.flatten(-2)[..., _positions(dims, array.device)]
+        flat = cls._factorised(entries, [dim**2 for dim in dims], limits(max_bond, cutoff))
+        return cls([part.unflatten(-2, (dim, dim)) for part, dim in zip(flat, dims)], indices)
+
+    def dense(self) -> torch.Tensor:
+        """The whole matrix [..., out, in], with site 0 running slowest."""
+        entries, size = self._entries(), math.prod(self.site_dims)
+        matrix = torch.empty_like(entries)
+        matrix[..., _positions(list(self.site_dims), self.device)] = entries
+        return matrix.unflatten(-1, (size, size))
+
+    def transpose(self) -> "MPO":
+        """The operator with out and in exchanged, without conjugation."""
+        return self._with([array.transpose(-3, -2) for array in self.arrays], self.log_scale)
+
+    def __matmul__(self, mps: MPS) -> MPS:
+        """The exact product, whose bonds are the products of the two chains' bonds."""
+        if not isinstance(mps, MPS):
+            return NotImplemented
+        require_matching(self, mps)
+        arrays = [
+            torch.einsum("...aoib,...lir->...alobr", *promoted(pair)).flatten(-5, -4).flatten(-2)
+            for pair in zip(self.arrays, mps.arrays)
+        ]
+        return MPS(arrays, mps.sites, self.log_scale + mps.log_scale)
+
+
+def _positions(dims: list[int], device: torch.device) -> torch.Tensor:
+    """Where each entry in the order (out₀, in₀, out₁, in₁, …) lies in the flattened matrix."""
+    positions = torch.arange(math.prod(dims) ** 2, device=device).reshape(dims + dims)
+    return positions.permute(
+        [n + half for n in range(len(dims)) for half in (0, len(dims))]
+    ).ravel()

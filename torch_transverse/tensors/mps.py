@@ -1,0 +1,46 @@
+"""Matrix product states."""
+
+import math
+from typing import Any
+
+import torch
+
+from torch_transverse.tensors.arrays import as_array
+from torch_transverse.tensors.chain import Chain, Dims, site_indices
+from torch_transverse.tensors.decompositions import limits
+from torch_transverse.tensors.sweeps import schmidt_spectra
+
+
+class MPS(Chain):
+    """The vector exp(log_scale) Σ A₀[s₀] A₁[s₁] ⋯ |s₀ s₁ …⟩. Site 0 is the earliest time.
+
+    Args:
+        arrays: One array [left, site, right] per site, with an optional leading batch axis. The
+            two outer bonds have size 1.
+        sites: The physical indices; new ones by default.
+        log_scale: The complex logarithm of a prefactor, one per member of the batch; 0 by default.
+    """
+
+    _LEGS = ("left", "site", "right")
+
+    @classmethod
+    def from_dense(
+        cls, vector: Any, sites: Dims, max_bond: int | None = None, cutoff: float | None = None
+    ) -> "MPS":
+        """The MPS of a vector [..., n] on `sites` (sizes or indices), site 0 running slowest."""
+        entries, indices = as_array(vector, "vector"), site_indices(sites)
+        dims = [index.dim for index in indices]
+        if entries.ndim not in (1, 2) or entries.shape[-1] != math.prod(dims):
+            raise ValueError(
+                f"vector must have the shape [batch?, {math.prod(dims)}], got {list(entries.shape)}"
+            )
+        return cls(cls._factorised(entries, dims, limits(max_bond, cutoff)), indices)
+
+    def dense(self) -> torch.Tensor:
+        """The whole vector [..., n], with site 0 running slowest."""
+        return self._entries()
+
+    def schmidt_values(self) -> list[torch.Tensor]:
+        """The falling Schmidt values [..., bond] at each cut, whose squares sum to 1."""
+        arrays = self.normalized().arrays
+        return schmidt_spectra(arrays) if arrays else []

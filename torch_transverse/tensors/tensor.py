@@ -1,0 +1,235 @@
+"""A tensor whose legs are known by their indices, not by their positions."""
+
+import math
+import numbers
+from typing import Any
+
+import torch
+
+from torch_transverse.inputs import device_of, instance
+from torch_transverse.tensors import decompositions
+from torch_transverse.tensors.arrays import Device, as_array, converted, gaussians
+from torch_transverse.tensors.contraction import Labelled, arranged, contract_all, contract_pair
+from torch_transverse.tensors.decompositions import Legs, limits
+from torch_transverse.tensors.index import Index, Indices, index_tuple
+
+
+class Tensor:
+    """An array with labelled legs: `a * b` sums over the indices that the two share.
+
+    Args:
+        data: A torch tensor, NumPy array or nested list. Axes ahead of the labelled ones are batch
+            axes, which broadcast. A torch tensor is not copied and keeps its gradient.
+        indices: One `Index` for each trailing axis.
+    """
+
+    __slots__ = ("data", "indices")
+    __array_ufunc__ = None  # so that NumPy scalars leave `x * tensor` to __rmul__
+
+    def __init__(self, data: Any, indices: Indices) -> None:
+        self.data: torch.Tensor = as_array(data, "data")
+        self.indices: Legs = index_tuple(indices)
+        dims, shape = tuple(index.dim for index in self.indices), tuple(self.data.shape)
+        if dims and shape[-len(dims) :] != dims:
+            raise ValueError(f"the shape of data must end in {dims}, as indices do, got {shape}")
+
+    @staticmethod
+    def random(
+        *indices: Index,
+        seed: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype = torch.complex128,
+    ) -> "Tensor":
+        """A tensor of normal random entries."""
+        shape = [index.dim for index in index_tuple(indices)]
+        return Tensor(gaussians([shape], seed, device, dtype)[0], indices)
+
+    @staticmethod
+    def delta(
+        *indices: Index, device: Device = None, dtype: torch.dtype = torch.complex128
+    ) -> "Tensor":
+        """One where all the indices are equal, and zero elsewhere."""
+        shape = [index.dim for index in index_tuple(indices)]
+        data = torch.zeros(shape, device=device_of(device), dtype=dtype)
+        data[(torch.arange(min(shape, default=1), device=data.device),) * len(shape)] = 1
+        return Tensor(data, indices)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The sizes of the unlabelled leading axes."""
+        return self.data.shape[: self.data.ndim - len(self.indices)]
+
+    def array(self, *indices: Index) -> torch.Tensor:
+        """The data with its legs in the order given, after the batch axes."""
+        return arranged(self._labelled, indices)
+
+    def item(self) -> complex:
+        """The value of a scalar as a Python number; `array()` gives it with its gradient."""
+        if self.data.numel() != 1:
+            raise ValueError(f"item() needs a single number, got {self!r}")
+        return self.data.item()
+
+    def norm(self) -> torch.Tensor:
+        """The Frobenius norm of each member of the batch."""
+        return torch.linalg.vector_norm(self.data.reshape(*self.batch_shape, -1), dim=-1)
+
+    def conj(self) -> "Tensor":
+        """The complex conjugate. `dag` is the same, since indices have no direction."""
+        return _trusted((self.data.conj().resolve_conj(), self.indices))
+
+    dag = conj
+
+    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "Tensor":
+        """The tensor on another device or in another precision."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        return _trusted((converted(self.data, device, dtype), self.indices))
+
+    def find(self, tags: str) -> Legs:
+        """The indices that carry all of the comma-separated `tags`."""
+        return tuple(index for index in self.indices if index.has_tags(tags))
+
+    def common(self, other: "Tensor") -> Legs:
+        """The indices shared with `other`."""
+        return tuple(i for i in self.indices if i in instance(other, "other", Tensor).indices)
+
+    def replace(self, old: Indices, new: Indices) -> "Tensor":
+        """The same data with the indices `old` renamed to `new`."""
+        old, new = self._own(old), index_tuple(new, "new")
+        if [index.dim for index in old] != [index.dim for index in new]:
+            raise ValueError(f"old and new must pair up in size, got {old} and {new}")
+        names = dict(zip(old, new))
+        return _trusted((self.data, index_tuple([names.get(i, i) for i in self.indices])))
+
+    def prime(self, *indices: Index, increment: int = 1) -> "Tensor":
+        """Add primes to the given indices, or to all."""
+        chosen = self._own(indices or self.indices)
+        return self.replace(chosen, [index.prime(increment) for index in chosen])
+
+    def noprime(self, *indices: Index) -> "Tensor":
+        """Remove the primes of the given indices, or of all."""
+        chosen = self._own(indices or self.indices)
+        return self.replace(chosen, [index.noprime() for index in chosen])
+
+    def combine(self, indices: Indices, new_index: Index | None = None) -> "Tensor":
+        """Fuse `indices` row-major (the last runs fastest) into the result's last index."""
+        parts, rest = self._partition(indices)
+        dim = math.prod(index.dim for index in parts)
+        fused = Index(dim, "combined") if new_index is None else new_index
+        if instance(fused, "new_index", Index).dim != dim:
+            raise ValueError(f"new_index must have size {dim}, got {fused}")
+        return self._reshaped(rest + parts, (*rest, fused))
+
+    def split(self, index: Index, indices: Indices) -> "Tensor":
+        """Undo `combine`: `index` becomes `indices`, which come last in the result."""
+        (fused,), rest = self._partition(instance(index, "index", Index))
+        parts = index_tuple(indices)
+        if math.prod(part.dim for part in parts) != fused.dim:
+            raise ValueError(f"the sizes of indices must multiply to {fused.dim}, got {parts}")
+        return self._reshaped((*rest, fused), rest + parts)
+
+    def svd(
+        self, rows: Indices, max_bond: int | None = None, cutoff: float | None = None
+    ) -> tuple["Tensor", ...]:
+        """(u, s, v) with u * s * v ≈ self and `rows` on u. `cutoff` is a share of Σs²."""
+        cut = limits(max_bond, cutoff)
+        return tuple(map(_trusted, decompositions.svd(self._labelled, *self._partition(rows), cut)))
+
+    def qr(self, rows: Indices) -> tuple["Tensor", ...]:
+        """(q, r) with q * r = self and `rows` on the isometry q."""
+        return tuple(map(_trusted, decompositions.qr(self._labelled, *self._partition(rows))))
+
+    def eig(
+        self,
+        rows: Indices,
+        columns: Indices,
+        max_bond: int | None = None,
+        cutoff: float | None = None,
+    ) -> tuple["Tensor", ...]:
+        """(d, v): eigenvalues by falling modulus, and right eigenvectors on `columns` and a link.
+
+        d carries (link, link'), and self * v = (v.replace(columns, rows) * d) with the prime taken
+        off the link. `cutoff` is a share of Σ|d|. A Hermitian tensor gets an isometry v.
+        """
+        legs, cut = (self._own(rows), self._own(columns)), limits(max_bond, cutoff)
+        return tuple(map(_trusted, decompositions.eig(self._labelled, *legs, cut)))
+
+    def takagi(
+        self,
+        rows: Indices,
+        columns: Indices,
+        max_bond: int | None = None,
+        cutoff: float | None = None,
+    ) -> tuple["Tensor", ...]:
+        """(u, s) with self ≈ u s uᵀ, for a tensor that is symmetric between rows and columns.
+
+        The isometry u carries (*rows, link) and s (link, link'). `cutoff` is a share of Σs².
+        """
+        legs, cut = (self._own(rows), self._own(columns)), limits(max_bond, cutoff)
+        return tuple(map(_trusted, decompositions.takagi(self._labelled, *legs, cut)))
+
+    def __mul__(self, other: Any) -> "Tensor":
+        if isinstance(other, Tensor):
+            return _trusted(contract_pair(self._labelled, other._labelled))
+        return _trusted((self.data * self._scalar(other), self.indices))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Tensor":
+        return _trusted((self.data / self._scalar(other), self.indices))
+
+    def __add__(self, other: "Tensor") -> "Tensor":
+        aligned = instance(other, "each term of a sum", Tensor).array(*self.indices)
+        return _trusted((self.data + aligned, self.indices))
+
+    def __sub__(self, other: "Tensor") -> "Tensor":
+        return self + -other
+
+    def __neg__(self) -> "Tensor":
+        return _trusted((-self.data, self.indices))
+
+    def __repr__(self) -> str:
+        batch = f", batch={tuple(self.batch_shape)}" if self.batch_shape else ""
+        return f"Tensor({list(self.indices)}{batch}, {self.data.dtype}, {self.data.device})"
+
+    @property
+    def _labelled(self) -> Labelled:
+        return self.data, self.indices
+
+    def _own(self, indices: Indices) -> Legs:
+        chosen = index_tuple(indices)
+        if missing := [index for index in chosen if index not in self.indices]:
+            raise ValueError(f"{missing} not among the tensor's indices {list(self.indices)}")
+        return chosen
+
+    def _partition(self, indices: Indices) -> tuple[Legs, Legs]:
+        chosen = self._own(indices)
+        return chosen, tuple(index for index in self.indices if index not in chosen)
+
+    def _reshaped(self, order: Legs, indices: Legs) -> "Tensor":
+        shape = (*self.batch_shape, *(index.dim for index in indices))
+        return _trusted((self.array(*order).reshape(shape), index_tuple(indices)))
+
+    def _scalar(self, value: Any) -> Any:
+        """A number, or one for each member of the batch, in a shape that broadcasts."""
+        if isinstance(value, numbers.Complex):
+            return float(value) if isinstance(value, numbers.Real) else complex(value)
+        if isinstance(value, Tensor) and not value.indices:
+            value = value.data
+        if not isinstance(value, torch.Tensor):
+            raise TypeError(f"expected a number or a torch tensor of batch shape, got {value!r}")
+        return value[(..., *[None] * len(self.indices))] if value.ndim else value
+
+
+def contract(*tensors: Tensor) -> Tensor:
+    """The product of the tensors, taken in a cheap order. Open indices keep their order."""
+    if not tensors:
+        raise ValueError("contract needs at least one tensor")
+    return _trusted(contract_all([instance(t, "each factor", Tensor)._labelled for t in tensors]))
+
+
+def _trusted(labelled: Labelled) -> Tensor:
+    """A Tensor from parts that are known to fit, without the cost of checking them."""
+    tensor = object.__new__(Tensor)
+    tensor.data, tensor.indices = labelled
+    return tensor

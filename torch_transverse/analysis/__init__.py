@@ -1,0 +1,1 @@
+"""What is computed from results: entropies and plots."""

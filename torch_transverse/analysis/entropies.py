@@ -1,0 +1,184 @@
+"""Entropies of temporal MPS, with one entry per cut, earliest first, after any batch axis.
+
+The reduced transition matrix (RTM) of a pair is |right⟩⟨left| / ⟨left|right⟩ traced over one side
+of the cut, with nothing conjugated. Its eigenvalues are complex, and so are its entropies.
+Logarithms are natural, and they and all powers take the principal branch, with log(-1) = +iπ.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse import linalg
+from torch_transverse.inputs import choice, instance, positive_number, whole_number
+from torch_transverse.tensors.arrays import split_scale
+from torch_transverse.tensors.generalized import DIRECTIONS, Pair, paired
+from torch_transverse.tensors.mps import MPS
+
+__all__ = ["generalized", "mutual_information", "rdm", "segment", "spectrum", "svd", "tsallis"]
+
+_MAX_TWO_COPIES = 2**28  # entries of the largest array in a two-copy contraction: 4 GiB
+
+
+def rdm(mps: MPS, alpha: float = 1) -> Tensor:
+    """The real entanglement entropy of one vector: von Neumann's, or Rényi's of order `alpha`."""
+    alpha = positive_number(alpha, "alpha")
+    spectra = [_denoised(s) ** 2 for s in instance(mps, "mps", MPS).schmidt_values()]
+    return _per_cut(_renyi, spectra, alpha, mps.log_scale.real)
+
+
+def generalized(left: MPS, right: MPS, alpha: float = 1) -> Tensor:
+    """The complex entropy -tr T log T of the RTM T, or log(tr T^alpha) / (1 - alpha)."""
+    alpha = positive_number(alpha, "alpha")
+    pair = paired(left, right)
+    return _per_cut(_renyi, _eigenvalues(pair), alpha, pair.past[0][..., 0, 0])
+
+
+def tsallis(left: MPS, right: MPS, alpha: float = 2) -> Tensor:
+    """The complex Tsallis entropy (1 - tr T^alpha) / (alpha - 1) of the RTM T."""
+    alpha = positive_number(alpha, "alpha")
+    pair = paired(left, right)
+    return _per_cut(_tsallis, _eigenvalues(pair), alpha, pair.past[0][..., 0, 0])
+
+
+def svd(left: MPS, right: MPS, alpha: float = 1, direction: str = "from_initial") -> Tensor:
+    """The real entropy of the RTM's singular values, normalised to sum to 1.
+
+    Args:
+        left: ⟨L|, which is not conjugated.
+        right: |R⟩.
+        alpha: The Rényi order.
+        direction: "from_initial" traces out the past and keeps the future legs open;
+            "from_final" does the opposite. Unlike the eigenvalues, the singular values differ.
+    """
+    alpha = positive_number(alpha, "alpha")
+    mirror = choice(direction, "direction", DIRECTIONS) == "from_initial"
+    # With isometries on the open side, the RTM is the environment of the traced side.
+    pair = paired(left, right, mirror)
+    values = [_denoised(linalg.svd(traced).s) for traced in pair.future[1:-1]]
+    spectra = [s / s.sum(-1, keepdim=True) for s in (values[::-1] if mirror else values)]
+    return _per_cut(_renyi, spectra, alpha, pair.past[0][..., 0, 0].real)
+
+
+def spectrum(left: MPS, right: MPS) -> list[Tensor]:
+    """The RTM's eigenvalues [..., bond] at each cut, by falling modulus; they sum to 1."""
+    return _eigenvalues(paired(left, right))
+
+
+def segment(left: MPS, right: MPS, sites: range | tuple[int, int]) -> Tensor:
+    """The complex Rényi-2 entropy -log tr T² of the RTM of the sites start, …, stop - 1.
+
+    `sites` is (start, stop) or a range. Pass `mps.conj(), mps` for the ordinary entropy. Memory
+    grows as bond⁴ and time as bond⁵.
+    """
+    pair = paired(left, right)
+    return _renyi_2(pair, _sites(sites, "sites", len(left)))
+
+
+def mutual_information(
+    left: MPS, right: MPS, first: range | tuple[int, int], second: range | tuple[int, int]
+) -> Tensor:
+    """S₂(first) + S₂(second) - S₂(both), for two disjoint segments as in `segment`."""
+    pair = paired(left, right)
+    a, b = _sites(first, "first", len(left)), _sites(second, "second", len(left))
+    if a & b:
+        raise ValueError(f"first and second must not share a site, got {first!r} and {second!r}")
+    return _renyi_2(pair, a) + _renyi_2(pair, b) - _renyi_2(pair, a | b)
+
+
+def _eigenvalues(pair: Pair) -> list[Tensor]:
+    """The RTM shares its non-zero eigenvalues with E_past E_futureᵀ, a matrix of bond size."""
+    spectra = []
+    for past, future in zip(pair.past[1:-1], pair.future[1:-1]):
+        matrix = past @ future.mT if past.shape[-2] <= past.shape[-1] else future.mT @ past
+        trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
+        spectra.append(_denoised(linalg.eig(matrix).values / trace))
+    return spectra
+
+
+def _denoised(values: Tensor) -> Tensor:
+    """Falling values, with those that are only rounding noise set to zero."""
+    sizes = values.abs()
+    return values.masked_fill(sizes < 4 * torch.finfo(sizes.dtype).eps * sizes[..., :1], 0)
+
+
+def _log(z: Tensor) -> Tensor:
+    """The principal logarithm; rounding does not decide the side of the negative real axis."""
+    if not z.is_complex():
+        return z.log()
+    on_cut = (z.real < 0) & (z.imag.abs() < -z.real * torch.finfo(z.dtype).eps ** 0.5)
+    return torch.where(on_cut, (-z).log() + 1j * torch.pi, z.log())
+
+
+def _log_moment(p: Tensor, alpha: float) -> Tensor:
+    """log Σ p^alpha, with the largest modulus taken out so that no order underflows."""
+    largest = p.detach().abs().amax(-1, keepdim=True)
+    powers = torch.exp(alpha * _log(p.masked_fill(p == 0, 1) / largest).masked_fill(p == 0, 0))
+    return _log(powers.masked_fill(p == 0, 0).sum(-1)) + alpha * largest[..., 0].log()
+
+
+def _renyi(p: Tensor, alpha: float) -> Tensor:
+    if alpha == 1:
+        return -(p * _log(p.masked_fill(p == 0, 1))).sum(-1)
+    return _log_moment(p, alpha) / (1 - alpha)
+
+
+def _tsallis(p: Tensor, alpha: float) -> Tensor:
+    return _renyi(p, 1) if alpha == 1 else (1 - _log_moment(p, alpha).exp()) / (alpha - 1)
+
+
+def _per_cut(
+    entropy: Callable[[Tensor, float], Tensor],
+    spectra: Sequence[Tensor],
+    alpha: float,
+    like: Tensor,
+) -> Tensor:
+    """The entropies [..., cuts]; `like` gives the batch shape and dtype where there is no cut."""
+    if not spectra:
+        return like.new_zeros(*like.shape, 0)
+    width = max(p.shape[-1] for p in spectra)
+    padded = [torch.nn.functional.pad(p, (0, width - p.shape[-1])) for p in spectra]
+    return entropy(torch.stack(padded, -2), alpha)
+
+
+def _sites(value: Any, name: str, length: int) -> set[int]:
+    if isinstance(value, range) and value.step == 1:
+        value = (value.start, value.stop)
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError(f"{name} must be (start, stop) or a range of step 1, got {value!r}")
+    start, stop = (whole_number(end, name) for end in value)
+    if not start < stop <= length:
+        raise ValueError(f"{name} must have 0 <= start < stop <= {length}, got {value!r}")
+    return set(range(start, stop))
+
+
+def _renyi_2(pair: Pair, sites: set[int]) -> Tensor:
+    """-log tr T², from two copies of the pair whose right vectors trade places on `sites`."""
+    start, stop = min(sites), max(sites) + 1
+    past, future = pair.past[start], pair.future[stop]
+    layers = list(zip(pair.left.arrays, pair.right.arrays))[start:stop]
+    bonds = max(max(a.shape[-3] * b.shape[-3], a.shape[-1] * b.shape[-1]) for a, b in layers)
+    size = bonds**2 * max(pair.left.site_dims[start:stop]) * pair.past[0].numel()
+    if size > _MAX_TWO_COPIES:
+        raise ValueError(
+            f"the entropy of this segment needs arrays of {size:.1e} entries; use a smaller bond, "
+            "or generalized(left, right, alpha=2) for a segment that reaches an end"
+        )
+
+    copies = torch.einsum("...ab,...cd->...abcd", past, past)  # legs: L, R, L, R
+    log = torch.zeros_like(pair.logs[0])
+    for site, (left, right) in enumerate(layers, start):
+        if site in sites:
+            copies = copies.transpose(-3, -1)
+        for _ in range(2):  # the copy in front goes through the site, and to the back
+            copies = torch.einsum("...abcd,...ape->...bpcde", copies, left)
+            copies = torch.einsum("...bpcde,...bpf->...cdef", copies, right)
+        if site in sites:
+            copies = copies.transpose(-3, -1)
+        copies, step = split_scale(copies, 4)
+        log = log + step - 2 * pair.logs[site]
+    closed = torch.einsum("...abcd,...cd->...ab", copies, future)
+    purity = (closed * future).sum((-2, -1)) / (pair.past[stop] * future).sum((-2, -1)) ** 2
+    return -_log(purity) - log

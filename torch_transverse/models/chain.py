@@ -1,0 +1,44 @@
+"""The chain that rows, states and observables are built for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The device and complex dtype of a run, and its number of sites (None: infinite)."""
+
+    device: torch.device
+    dtype: torch.dtype
+    sites: int | None = None
+
+
+def place(array: Tensor | np.ndarray, chain: Chain) -> Tensor:
+    """`array` on the chain's device and in its dtype, gradient included."""
+    if isinstance(array, np.ndarray):
+        return torch.tensor(array, device=chain.device, dtype=chain.dtype)
+    return array.to(device=chain.device, dtype=chain.dtype).resolve_conj()
+
+
+def repeated(cell: Sequence[T], length: int) -> tuple[T, ...]:
+    """The first `length` entries of a cell that repeats."""
+    return tuple(cell[x % len(cell)] for x in range(length))
+
+
+def require_fit(length: int, name: str, chain: Chain, on_bonds: bool = False) -> None:
+    """On a finite chain, refuse a list that is neither complete nor a cell that repeats."""
+    sites = chain.sites
+    if sites is None or length <= max(2, (sites + 1) // 2) or length in (sites, sites - on_bonds):
+        return
+    wanted = f"one per bond ({sites - 1})" if on_bonds else "one per site"
+    raise ValueError(
+        f"{name} has {length} entries, but a chain of {sites} sites needs {wanted} "
+        "or a unit cell that repeats"
+    )

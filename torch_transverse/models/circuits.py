@@ -1,0 +1,111 @@
+"""Models that are given as a time step, not as a Hamiltonian."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_transverse.models.arrays import identity, largest, tolerance
+from torch_transverse.models.chain import Chain
+from torch_transverse.models.couplings import (
+    Coupling,
+    require_shape,
+    site_dimension,
+    two_site_matrix,
+)
+from torch_transverse.models.model import Model
+from torch_transverse.models.rows import MPORow, Row
+from torch_transverse.models.splitting import gate_row
+
+EDGES = ("left", "bulk", "right")
+
+
+class Circuit(Model):
+    """A model whose step does not depend on `dt`."""
+
+    is_circuit = True
+    orders = (2,)
+
+    @abstractmethod
+    def _layers(self, time: float, chain: Chain) -> list[Row]:
+        """The rows of the step whose middle is `time`."""
+
+    def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
+        if dt.imag:
+            raise ValueError(
+                f"{type(self).__name__} is a circuit: with no Hamiltonian it has no imaginary "
+                "time, so use cooling=0"
+            )
+        return self._layers(time, chain)
+
+
+class Brickwork(Circuit):
+    """One step is the gate on bonds (0, 1), (2, 3), ..., then on (1, 2), (3, 4), ....
+
+    Args:
+        gate: A unitary d² × d² matrix, or its legs [out, out, in, in]; a batch of them, a
+            function of time, or `PerSite` with one for each bond.
+    """
+
+    def __init__(self, gate: Any) -> None:
+        self._gate = Coupling(gate, "gate", 2, _unitary, two_site_matrix)
+        super().__init__(site_dimension(self._gate, sites=2), (self._gate,))
+
+    def _layers(self, time: float, chain: Chain) -> list[Row]:
+        # A Newton step to the nearest unitary: the light cone rests on U†U = 1 in the run's
+        # precision. It changes no derivative along the unitaries.
+        given = self._gate.at(time, chain, on_bonds=True)
+        gates = [1.5 * gate - 0.5 * gate @ gate.mH @ gate for gate in given]
+        return [gate_row(gates, chain, parity) for parity in (0, 1)]
+
+
+def _unitary(gate: Tensor, name: str) -> Tensor:
+    if gate.shape[1] == gate.shape[2]:  # any other shape is refused with its own message
+        deviation = largest(gate.mH @ gate - identity(gate.shape[1], gate))
+        if deviation > tolerance(gate):
+            raise ValueError(f"{name} must be unitary, but U†U differs from 1 by {deviation:.2g}")
+    return gate
+
+
+class StepTensors(Model):
+    """Your own MPO of one time step. Each tensor has the legs [in, left, right, out].
+
+    Args:
+        left: The tensor of the first site; its left leg has size 1.
+        bulk: The tensor of every inner site.
+        right: The tensor of the last site; its right leg has size 1.
+        cooling: The (left, bulk, right) tensors of one step in imaginary time, in the same shapes.
+    """
+
+    is_circuit = True
+    orders = (2,)
+
+    def __init__(
+        self, left: Any, bulk: Any, right: Any, cooling: Sequence[Any] | None = None
+    ) -> None:
+        if cooling is not None and (not isinstance(cooling, list | tuple) or len(cooling) != 3):
+            raise TypeError("cooling must be the three tensors (left, bulk, right)")
+        names = [*EDGES, *(f"cooling's {edge}" for edge in EDGES)]
+        given = [left, bulk, right, *(cooling or ())]
+        tensors = [Coupling(value, name, 4, check=None) for value, name in zip(given, names)]
+        dim, bond = tensors[1].shape[:2]
+        if dim < 2:
+            raise ValueError(f"bulk must have legs [in, left, right, out], got {tensors[1].shape}")
+        for tensor, legs in zip(tensors, [(1, bond), (bond, bond), (bond, 1)] * 2):
+            require_shape(tensor, dim, *legs, dim)
+        super().__init__(dim, tensors)
+        if self.cell > 1:
+            raise ValueError("StepTensors is the same on every inner site, and takes no PerSite")
+
+    def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
+        tensors = self._couplings[3:] if dt.imag else self._couplings[:3]
+        if not tensors:
+            raise ValueError(
+                "StepTensors has no imaginary-time step; give it cooling=(left, bulk, right)"
+            )
+        return [MPORow(*(tensor.at(time, chain)[0] for tensor in tensors))]
+
+    def settings(self) -> dict[str, Any]:
+        values = [tensor.value for tensor in self._couplings]
+        return {**dict(zip(EDGES, values)), "cooling": tuple(values[3:]) or None}

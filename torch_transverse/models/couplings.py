@@ -1,0 +1,172 @@
+"""Parameters of models: constants, batches, functions of time, and lists of those by site."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse.models.arrays import as_tensor, common_batch, describe, real, tensors_in
+from torch_transverse.models.chain import Chain, place, require_fit
+
+# A drive is first called here, to learn its shape: just after 0, where sin(t)/t is defined.
+FIRST_TIME = 1e-9
+
+
+class _Entries:
+    """A list whose class says what its axis means."""
+
+    def __init__(self, entries: Iterable[Any]) -> None:
+        kind = type(self).__name__
+        if isinstance(entries, str) or not isinstance(entries, Iterable):
+            raise TypeError(f"{kind} takes a list of entries, got {entries!r}")
+        # An array stays whole, so that its entries follow an optimiser's updates.
+        self._source: Any = entries if hasattr(entries, "ndim") else tuple(entries)
+        if getattr(entries, "ndim", 1) == 0 or len(self._source) == 0:
+            raise ValueError(f"{kind} takes a list of at least one entry, got {entries!r}")
+
+    @property
+    def entries(self) -> tuple[Any, ...]:
+        """The entries as they are now."""
+        return tuple(self._source)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({describe(self._source)})"
+
+
+class PerSite(_Entries):
+    """Couplings, matrices or states that differ from site to site, starting at site 0.
+
+    On an infinite chain the entries are a unit cell. On a finite chain there is one per site, one
+    per bond, or a cell that repeats. Entry x of a bond coupling joins sites x and x + 1.
+    """
+
+
+class Batch(_Entries):
+    """Initial states, or constant couplings, that run together as one batch."""
+
+
+class Coupling:
+    """A parameter as the user gave it, kept by reference and checked whenever it is read.
+
+    Args:
+        value: A constant, a batch, a function of time, or a `PerSite` of those.
+        name: Its name in error messages.
+        rank: The number of axes of one value: 0 for a number, 2 for a matrix.
+        check: Takes the values [batch, ...] and a name; returns them clean, or raises.
+        reshape: Brings other accepted layouts into the one with `rank` axes.
+    """
+
+    def __init__(
+        self,
+        value: Any,
+        name: str,
+        rank: int = 0,
+        check: Callable[[Tensor, str], Tensor] | None = real,
+        reshape: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.value, self.name = value, name
+        self._rank, self._check, self._reshape = rank, check, reshape
+        entries = self._entries()
+        self.cell = len(entries)
+        self.driven = any(callable(entry) for _, entry in entries)
+        self.is_zero = all(type(entry) in (int, float) and entry == 0 for _, entry in entries)
+        with torch.no_grad():
+            first = [self._read(entry, label, FIRST_TIME) for label, entry in entries]
+        self.batch = common_batch((label, size) for (label, _), (_, size) in zip(entries, first))
+        self.shape = tuple(first[0][0].shape[1:])
+        if any(values.shape[1:] != self.shape for values, _ in first):
+            raise ValueError(f"the entries of {name} differ in shape")
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it neither depends on time nor requires grad, so its value may pick a scheme."""
+        tensors = tensors_in([entry for _, entry in self._entries()])
+        return not self.driven and not any(tensor.requires_grad for tensor in tensors)
+
+    def at(self, time: float, chain: Chain, on_bonds: bool = False) -> tuple[Tensor, ...]:
+        """The values [batch, *shape] on each site of its cell."""
+        require_fit(self.cell, self.name, chain, on_bonds)
+        return tuple(self._placed(entry, label, time, chain) for label, entry in self._entries())
+
+    def _entries(self) -> list[tuple[str, Any]]:
+        named = [(self.name, self.value)]
+        if isinstance(self.value, PerSite):
+            named = [(f"{self.name}[{x}]", entry) for x, entry in enumerate(self.value.entries)]
+        return [(label, e.entries if isinstance(e, Batch) else e) for label, e in named]
+
+    def _placed(self, entry: Any, label: str, time: float, chain: Chain) -> Tensor:
+        if type(entry) in (int, float):  # cannot have changed since it was checked
+            return torch.full((1,), entry, device=chain.device, dtype=chain.dtype)
+        values, batch = self._read(entry, label, time)
+        if values.shape[1:] != self.shape or batch not in (None, self.batch):
+            raise ValueError(f"{label} must keep its shape and batch size, but not at t = {time:g}")
+        return place(values, chain)
+
+    def _read(self, entry: Any, label: str, time: float) -> tuple[Tensor, int | None]:
+        """One entry's values [batch, *shape] in their own precision, and its batch size."""
+        if callable(entry):
+            label = f"{label} at t = {round(time, 8):g}"
+            values = as_tensor(_call(entry, time), label)
+            if self._rank == 0 and values.numel() == 1:
+                values = values.reshape(())
+        else:
+            values = as_tensor(entry, label)
+        if self._reshape is not None:
+            values = self._reshape(values)
+        if values.ndim not in (self._rank, self._rank + 1):
+            one = {0: "a number", 2: "a matrix"}.get(self._rank, f"an array of {self._rank} axes")
+            raise ValueError(
+                f"{label} must be {one} or a batch of them, got shape {list(values.shape)}"
+            )
+        batch = len(values) if values.ndim > self._rank else None
+        values = values if batch else values[None]
+        return (self._check(values, label) if self._check else values), batch
+
+
+def _call(drive: Callable[[Any], Any], time: float) -> Any:
+    """drive(time), with the time in the form that the drive takes."""
+    if isinstance(drive, torch.nn.Module):
+        like = next((p for p in (*drive.parameters(), *drive.buffers()) if _inexact(p)), None)
+        device, dtype = ("cpu", torch.float64) if like is None else (like.device, like.dtype)
+        moment = torch.tensor(time, device=device, dtype=dtype)
+        try:
+            return drive(moment)
+        except (RuntimeError, IndexError, ValueError):  # layers want an axis of features
+            return drive(moment[None])
+    try:
+        return drive(time)
+    except (TypeError, AttributeError):  # written with torch functions
+        return drive(torch.tensor(time, device="cpu", dtype=torch.float64))
+
+
+def _inexact(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+def site_dimension(coupling: Coupling, sites: int) -> int:
+    """d, from a coupling that must be a square matrix on so many sites."""
+    rows, columns = coupling.shape
+    dim = math.isqrt(rows) if sites == 2 else rows
+    if rows != columns or dim**sites != rows or dim < 2:
+        wanted = "d² × d²" if sites == 2 else "d × d"
+        raise ValueError(
+            f"{coupling.name} must be a {wanted} matrix with d ≥ 2, got {rows} × {columns}"
+        )
+    return dim
+
+
+def require_shape(coupling: Coupling, *shape: int) -> None:
+    """Refuse a coupling whose values have another shape."""
+    if coupling.shape != shape:
+        raise ValueError(
+            f"{coupling.name} must have shape {list(shape)}, got {list(coupling.shape)}"
+        )
+
+
+def two_site_matrix(array: Tensor) -> Tensor:
+    """Legs [..., out, out, in, in] as matrices; anything else as it is."""
+    if array.ndim in (4, 5) and len(set(array.shape[-4:])) == 1:
+        return array.flatten(-2).flatten(-3, -2)
+    return array

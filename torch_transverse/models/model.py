@@ -1,0 +1,72 @@
+"""What every model provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from torch_transverse.models.arrays import common_batch, describe
+from torch_transverse.models.chain import Chain
+from torch_transverse.models.couplings import Coupling
+from torch_transverse.models.rows import Row
+from torch_transverse.models.terms import Term
+
+__all__ = ["Chain", "Model"]
+
+
+class Model(ABC):
+    """A Hamiltonian or a circuit: anything that can give the rows of one time step.
+
+    Args:
+        dim: The dimension of one site.
+        couplings: The model's parameters, from which `driven`, `batch` and `cell` follow.
+
+    Attributes:
+        driven: Whether the model depends on time.
+        batch: The size of its batch, or None.
+        cell: The period of its couplings along the chain.
+        is_circuit: Whether its step is given as such, and needs no `dt`.
+        orders: The Trotter orders that it supports.
+    """
+
+    is_circuit: bool = False
+    orders: tuple[int, ...] = (2, 4)
+
+    def __init__(self, dim: int, couplings: Sequence[Coupling] = ()) -> None:
+        self.dim = dim
+        self.driven = any(coupling.driven for coupling in couplings)
+        self.batch = common_batch((coupling.name, coupling.batch) for coupling in couplings)
+        self.cell = math.lcm(*(coupling.cell for coupling in couplings))
+        self._couplings = tuple(couplings)
+
+    @property
+    def default_observable(self) -> str:
+        """What is measured when no observable is named."""
+        return "Z" if self.dim == 2 else "Sz"
+
+    @abstractmethod
+    def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
+        """One symmetric second-order step with the couplings at `time`; the first row acts first.
+
+        `dt = -1j * abs(dt)` is imaginary time. The kinds of rows, and which bonds carry gates,
+        depend on neither `time` nor `dt`.
+        """
+
+    def speed(self, time: float, chain: Chain) -> float:
+        """Sites per unit time at which correlations spread; infinity asks for the full cone."""
+        return math.inf
+
+    def energy(self, time: float, chain: Chain) -> list[Term]:
+        """The terms of H that start in one unit cell, or anywhere on a finite chain."""
+        raise ValueError(
+            f"{type(self).__name__} has no 'energy': it gives a time step, not a Hamiltonian; "
+            "pass the operator that you mean as a matrix"
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments."""
+        return {coupling.name: coupling.value for coupling in self._couplings}
+
+    def __repr__(self) -> str:
+        given = [(name, value) for name, value in self.settings().items() if value is not None]
+        return f"{type(self).__name__}({', '.join(f'{k}={describe(v)}' for k, v in given)})"

@@ -1,0 +1,139 @@
+"""Observables, from their names or matrices."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_transverse.models.arrays import as_tensor, depth, describe
+from torch_transverse.models.chain import Chain, place
+from torch_transverse.models.couplings import PerSite
+from torch_transverse.models.model import Model
+from torch_transverse.models.operators import PAULI, clock_operators, spin_operators
+from torch_transverse.models.terms import Term
+
+__all__ = ["Observable", "Term", "parse_observables", "parse_operator"]
+
+
+@dataclass(frozen=True, eq=False)
+class Observable:
+    """An operator whose value is the sum of its terms' values; `spec` is what the user gave."""
+
+    spec: Any
+    name: str
+    model: Model
+    chain: Chain
+
+    @property
+    def is_energy(self) -> bool:
+        return isinstance(self.spec, str) and self.spec.strip().lower() == "energy"
+
+    @property
+    def driven(self) -> bool:
+        """Whether the terms depend on time."""
+        return self.is_energy and self.model.driven
+
+    def terms(self, time: float = 0.0, cell: int | None = None) -> list[Term]:
+        """The terms at `time`.
+
+        The energy is the mean over `cell` sites, a multiple of the model's cell, or over the whole
+        of a finite chain. Any other observable starts on site 0.
+        """
+        if not self.is_energy:
+            factors = _factors(self.spec, self.model.dim, self.name)
+            return [Term(0, tuple(place(factor, self.chain)[None] for factor in factors))]
+        period = self.chain.sites or self.model.cell
+        length = self.chain.sites or math.lcm(cell or 1, period)
+        shares = [
+            Term(term.site, (term.factors[0] / length, *term.factors[1:]))
+            for term in self.model.energy(time, self.chain)
+        ]
+        return [replace(t, site=t.site + x) for x in range(0, length, period) for t in shares]
+
+    def bounds(self, time: float = 0.0, cell: int | None = None) -> Tensor:
+        """An upper bound [batch] of |value|: the sum of the terms' spectral norms."""
+        with torch.no_grad():
+            norms = [
+                math.prod(torch.linalg.matrix_norm(factor, ord=2) for factor in term.factors)
+                for term in self.terms(time, cell)
+            ]
+        return torch.stack(torch.broadcast_tensors(*norms)).sum(0)
+
+
+def parse_observables(observables: Any, model: Model, chain: Chain) -> dict[str, Observable]:
+    """Observables by the user's names, from None, a name, a list of names or a dict."""
+    if observables is None:
+        observables = model.default_observable
+    named: dict[str, Any] = {}
+    listed = isinstance(observables, list | tuple | set | frozenset | type({}.keys()))
+    for entry in observables if listed else [observables]:
+        group = {entry: entry} if isinstance(entry, str) else entry
+        if not isinstance(group, Mapping) or not all(isinstance(key, str) for key in group):
+            raise TypeError(
+                "observables must be a name, a list of names, or a dict such as "
+                f"{{'name': matrix}}, got {describe(observables)}"
+            )
+        for key, spec in group.items():
+            if key in named and not (isinstance(spec, str) and spec == named[key]):
+                raise ValueError(f"observables has two entries named {key!r}")
+            named[key] = spec
+    return {
+        key: parse_operator(spec, model, chain, f"observables[{key!r}]")
+        for key, spec in named.items()
+    }
+
+
+def parse_operator(operator: Any, model: Model, chain: Chain, name: str = "operator") -> Observable:
+    """One observable, from a name, a matrix on k sites, or a list with one of those per site."""
+    observable = Observable(operator, name, model, chain)
+    with torch.no_grad():
+        terms = observable.terms()
+    width = max(term.site + term.width(model.dim) for term in terms)
+    if chain.sites is not None and width > chain.sites:
+        raise ValueError(f"{name} covers {width} sites, but the chain has {chain.sites}")
+    return observable
+
+
+def _factors(spec: Any, dim: int, name: str) -> list[Tensor | np.ndarray]:
+    if isinstance(spec, str):
+        return list(named_operators(spec, dim, name))
+    if isinstance(spec, PerSite):
+        spec = spec.entries
+    if depth(spec) == 3 or (
+        isinstance(spec, list | tuple) and any(isinstance(e, str) for e in spec)
+    ):
+        return [factor for entry in spec for factor in _factors(entry, dim, name)]
+    matrix = as_tensor(spec, name)
+    size = dim ** max(1, round(math.log(matrix.numel(), dim) / 2))
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"{name} must be a {dim} × {dim} matrix, a {dim}^k × {dim}^k matrix on k sites, or one "
+            f"matrix per site, got shape {list(matrix.shape)}"
+        )
+    return [matrix]
+
+
+def named_operators(text: str, dim: int, name: str) -> list[np.ndarray]:
+    """The one-site matrices that a name such as "sigma", "SzSz" or "ZIZ" spells, in any case."""
+    word = "".join(text.split()).lower()
+    if word in clock_operators(dim):
+        return [clock_operators(dim)[word]]
+    if re.fullmatch(r"(s[xyz+-]|i)+", word):
+        return [spin_operators(dim)[part.capitalize()] for part in re.findall("s.|i", word)]
+    others = "'Sx', 'Sy', 'Sz', 'S+', 'S-' and strings of them, 'sigma', 'tau', 'energy'"
+    if not re.fullmatch("[ixyz]+", word):
+        paulis = "'X', 'Y', 'Z' and strings such as 'ZIZ', " * (dim == 2)
+        raise ValueError(
+            f"unknown observable {text!r} in {name}; the choices are {paulis}{others}, or a matrix"
+        )
+    if dim != 2:
+        raise ValueError(
+            f"{name}: the Pauli operator {text!r} needs sites of dimension 2, not {dim}; "
+            f"use {others}, or a matrix"
+        )
+    return [PAULI[letter] for letter in word.upper()]

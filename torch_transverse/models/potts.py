@@ -1,0 +1,42 @@
+"""The three-state Potts chain."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_transverse.models.chain import Chain
+from torch_transverse.models.couplings import Coupling
+from torch_transverse.models.operators import clock_operators
+from torch_transverse.models.rows import Row
+from torch_transverse.models.splitting import BondModel, Cell, between_fields, commuting_row, scaled
+
+SIGMA, TAU = clock_operators(3)["sigma"], clock_operators(3)["tau"]
+BOND = -2 * np.kron(SIGMA, SIGMA.conj()).real.round(12)  # σσ† + σ†σ is 2 or -1
+FIELD = -(TAU + TAU.T)
+
+
+class Potts(BondModel):
+    """H = -Σ [J (σσ† + σ†σ) + g (τ + τ†)] on three states; critical at J = g.
+
+    Args:
+        J: The coupling of neighbours.
+        g: The transverse field.
+    """
+
+    def __init__(self, J: Any, g: Any) -> None:
+        self._J, self._g = Coupling(J, "J"), Coupling(g, "g")
+        super().__init__(3, (self._J, self._g))
+
+    @property
+    def default_observable(self) -> str:
+        return "sigma"
+
+    def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
+        gates = commuting_row(self._bonds(time, chain), dt, chain)
+        return between_fields([gates], self._fields(time, chain), dt)
+
+    def _bonds(self, time: float, chain: Chain) -> Cell:
+        return scaled(self._J, BOND, time, chain, on_bonds=True)
+
+    def _fields(self, time: float, chain: Chain) -> Cell:
+        return scaled(self._g, FIELD, time, chain)

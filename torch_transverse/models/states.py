@@ -1,0 +1,213 @@
+"""Initial and final states, from whatever users type."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_transverse.inputs import choice
+from torch_transverse.models.arrays import (
+    as_tensor,
+    common_batch,
+    depth,
+    hermitian,
+    tolerance,
+)
+from torch_transverse.models.chain import Chain, place, repeated, require_fit
+from torch_transverse.models.couplings import Batch, PerSite
+from torch_transverse.models.uniform_mps import UniformMPS, normalised
+
+__all__ = ["State", "UniformMPS", "parse_state"]
+
+QUBIT_STATES = {"-": [1, -1], "+y": [1, 1j], "-y": [1, -1j]}
+NAMES = ("up", "down", "+", *QUBIT_STATES, "neel", "dimer", "infinite_temperature")
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A normalised state: one entry for each site of its unit cell, or none where it has no such.
+
+    Attributes:
+        batch: The size of the batch, or None; the arrays' first axis has that size or 1.
+        kets: [batch, left, site, right], for a pure state.
+        densities: [batch, d, d] of trace 1, for a product state.
+        left_fixed: For a pure state, the transfer map's fixed points [batch, ket, bra] on the bond
+            to the left of each site.
+        right_fixed: Their partners on the same bonds, with Σ left × right = 1.
+    """
+
+    batch: int | None
+    kets: tuple[Tensor, ...] = ()
+    densities: tuple[Tensor, ...] = ()
+    left_fixed: tuple[Tensor, ...] = ()
+    right_fixed: tuple[Tensor, ...] = ()
+
+    @property
+    def cell(self) -> int:
+        return len(self.kets or self.densities)
+
+    @property
+    def pure(self) -> bool:
+        return bool(self.kets)
+
+    @property
+    def is_product(self) -> bool:
+        return bool(self.densities)
+
+
+def parse_state(state: Any, dim: int, chain: Chain, name: str = "state") -> State:
+    """The state that a name, vector, density matrix, unit cell, batch or uniform MPS stands for."""
+    if isinstance(state, str):
+        return parse_state(_named(state, dim, name), dim, chain, name)
+    if isinstance(state, UniformMPS):
+        return _correlated(state, dim, chain, name)
+    if isinstance(state, Batch):
+        return _stacked(_parts(state.entries, dim, chain, name), name)
+    if isinstance(state, PerSite) or _is_cell(state, dim, name):
+        entries = state.entries if isinstance(state, PerSite) else state
+        require_fit(len(entries), name, chain)
+        return _joined(_parts(entries, dim, chain, name), name)
+    array = as_tensor(state, name)
+    if array.shape in ((dim, dim), (*array.shape[:1], dim, dim)):
+        return _from_densities(array, chain, name)
+    if array.ndim in (1, 2) and array.shape[-1] == dim:
+        batch = len(array) if array.ndim == 2 else None
+        return _from_vectors(array.reshape(-1, dim), batch, chain, name)
+    raise ValueError(
+        f"{name} must be a vector of {dim} entries or a {dim} × {dim} density matrix, got shape "
+        f"{list(array.shape)}; for an entangled cell use UniformMPS.from_cell"
+    )
+
+
+def _named(state: str, dim: int, name: str) -> Any:
+    key = choice(state.replace("é", "e"), name, NAMES)
+    if key in QUBIT_STATES:
+        if dim != 2:
+            choices = ", ".join(repr(other) for other in NAMES if other not in QUBIT_STATES)
+            raise ValueError(
+                f"{name} {state!r} needs sites of dimension 2, not {dim}; "
+                f"give a vector or one of {choices}"
+            )
+        return np.array(QUBIT_STATES[key])
+    basis = np.eye(dim)
+    if key == "dimer":  # Σ (-1)^(S - m) |m, -m⟩
+        return UniformMPS.from_cell((-1) ** np.arange(dim)[:, None] * basis[::-1], dim)
+    if key == "neel":
+        return basis[0], basis[-1]
+    return {"up": basis[0], "down": basis[-1], "+": np.ones(dim)}.get(key, basis)
+
+
+def _is_cell(state: Any, dim: int, name: str) -> bool:
+    """Whether a list holds the states of sites, not the entries of a vector or density matrix."""
+    if not isinstance(state, list | tuple):
+        return False
+    if not any(depth(entry) or isinstance(entry, str | Batch) for entry in state):
+        return False
+    rows = [e for e in state if isinstance(e, list | tuple) and depth(e) == 1 and len(e) == dim]
+    if not len(rows) == len(state) == dim:
+        return True
+    if isinstance(state, tuple) and all(isinstance(row, tuple) for row in state):
+        raise ValueError(
+            f"{name} could be a density matrix or a unit cell; give an array or PerSite([...])"
+        )
+    return isinstance(state, tuple)
+
+
+def _parts(entries: Sequence[Any], dim: int, chain: Chain, name: str) -> list[State]:
+    return [parse_state(entry, dim, chain, f"{name}[{k}]") for k, entry in enumerate(entries)]
+
+
+def _from_vectors(vectors: Tensor, batch: int | None, chain: Chain, name: str) -> State:
+    scale = vectors.detach().abs().amax(-1, keepdim=True)
+    if not scale.all():
+        raise ValueError(f"{name} is the zero vector, which cannot be normalised")
+    vectors = place(vectors / torch.exp2(scale.log2().round()), chain)  # exact, and of order 1
+    vectors = vectors / torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+    one = (vectors.new_ones(1, 1, 1),)
+    density = vectors[:, :, None] * vectors[:, None, :].conj()
+    return State(batch, (vectors[:, None, :, None],), (density,), one, one)
+
+
+def _from_densities(array: Tensor, chain: Chain, name: str) -> State:
+    batch = len(array) if array.ndim == 3 else None
+    hint = "for vectors on several sites use PerSite([...]), and for a batch of them Batch([...])"
+    try:
+        given = hermitian(array if batch else array[None], f"{name}, as a density matrix,")
+    except ValueError as error:
+        raise ValueError(f"{error}; {hint}") from None
+    weights = torch.linalg.eigvalsh(given.detach())
+    top = weights[:, -1]
+    if not ((top > 0) & (weights[:, 0] >= -tolerance(given) * top)).all():
+        raise ValueError(
+            f"{name}, as a density matrix, must be positive and not zero, but has the eigenvalue "
+            f"{float(weights.min()):.2g}; {hint}"
+        )
+    rounding = 8 * torch.finfo(given.dtype).eps
+    if not given.requires_grad and (weights[:, -2] <= rounding * top).all():
+        # Each column of |v⟩⟨v| is a multiple of v.
+        longest = given.diagonal(dim1=1, dim2=2).real.argmax(-1)
+        vectors = given.take_along_dim(longest[:, None, None], dim=2)[:, :, 0]
+        return _from_vectors(vectors, batch, chain, name)
+    density = place(given, chain)
+    return State(batch, densities=(density / torch.einsum("bii->b", density)[:, None, None],))
+
+
+def _correlated(state: UniformMPS, dim: int, chain: Chain, name: str) -> State:
+    tensors = state.tensors
+    if tensors[0].shape[1] != dim:
+        raise ValueError(f"{name} must have sites of dimension {dim}, got {tensors[0].shape[1]}")
+    if all(len(tensor) == 1 for tensor in tensors):
+        return parse_state(PerSite([tensor.flatten() for tensor in tensors]), dim, chain, name)
+    ends = [len(tensors[x % len(tensors)]) for x in (0, chain.sites or 0)]
+    if chain.sites and ends != [1, 1]:
+        raise ValueError(
+            f"on a chain of {chain.sites} sites {name} must have bonds of size 1 at both ends, "
+            f"got {ends[0]} and {ends[1]}"
+        )
+    arrays = normalised([place(tensor, chain) for tensor in tensors], name)
+    kets, lefts, rights = (tuple(array[None] for array in cell) for cell in arrays)
+    return State(None, kets, (), lefts, rights)
+
+
+def _joined(sites: list[State], name: str) -> State:
+    """The unit cell made of one-site states."""
+    if any(site.cell > 1 or not site.is_product for site in sites):
+        raise ValueError(
+            f"each entry of the unit cell {name} must be the state of one site; "
+            "for a batch of states use Batch([...])"
+        )
+    batch = common_batch((f"{name}[{x}]", site.batch) for x, site in enumerate(sites))
+    densities = tuple(site.densities[0] for site in sites)
+    if not all(site.pure for site in sites):
+        return State(batch, densities=densities)
+    ones = sites[0].left_fixed * len(sites)
+    return State(batch, tuple(site.kets[0] for site in sites), densities, ones, ones)
+
+
+def _stacked(members: list[State], name: str) -> State:
+    """The batch made of single states; smaller bonds are padded with zeros."""
+    if any(member.batch is not None for member in members):
+        raise ValueError(f"each entry of the Batch {name} must be one state, not a batch")
+    length = math.lcm(*(member.cell for member in members))
+
+    def stack(cells: list[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        sites = zip(*(repeated(cell, length) for cell in cells)) if all(cells) else ()
+        return tuple(_padded(arrays) for arrays in sites)
+
+    fields = zip(*((m.kets, m.densities, m.left_fixed, m.right_fixed) for m in members))
+    state = State(len(members), *(stack(list(cells)) for cells in fields))
+    if not (state.pure or state.is_product):
+        raise ValueError(f"the Batch {name} cannot hold both correlated and mixed states")
+    return state
+
+
+def _padded(arrays: Sequence[Tensor]) -> Tensor:
+    shape = [max(sizes) for sizes in zip(*(array.shape[1:] for array in arrays))]
+    whole = arrays[0].new_zeros(len(arrays), *shape)
+    for member, array in enumerate(arrays):
+        whole[(member, *map(slice, array.shape[1:]))] = array[0]
+    return whole

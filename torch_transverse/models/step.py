@@ -1,0 +1,101 @@
+"""One whole time step: Trotter stages, and dissipation round each of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_transverse.models.arrays import common_batch, depth, identity, kron
+from torch_transverse.models.chain import Chain, repeated, require_fit
+from torch_transverse.models.couplings import Coupling, require_shape
+from torch_transverse.models.model import Model
+from torch_transverse.models.rows import Channel, Gates, OnSite, Row
+from torch_transverse.models.splitting import exponentials, paired
+
+_OUTER = 1 / (4 - 4 ** (1 / 3))
+# The shares of dt taken by symmetric second-order stages; order 4 is Suzuki's.
+STAGES = {2: (1.0,), 4: (_OUTER, _OUTER, 1 - 4 * _OUTER, _OUTER, _OUTER)}
+
+
+def parse_jumps(jumps: Any, dim: int, chain: Chain) -> tuple[Coupling, ...]:
+    """On-site Lindblad operators, from a list of them or a lone one."""
+    if jumps is None:
+        return ()
+    listed = depth(jumps) > 2 or (isinstance(jumps, list | tuple) and depth(jumps) < 2)
+    operators = tuple(
+        Coupling(jump, f"jumps[{k}]", 2, check=None)
+        for k, jump in enumerate(jumps if listed else [jumps])
+    )
+    for operator in operators:
+        require_shape(operator, dim, dim)
+        require_fit(operator.cell, operator.name, chain)
+    common_batch((operator.name, operator.batch) for operator in operators)
+    return operators
+
+
+def step_rows(
+    model: Model, index: int, dt: complex, order: int, jumps: Sequence[Coupling], chain: Chain
+) -> list[Row]:
+    """The rows of step number `index`, counted from 0, with couplings at the middle of each stage.
+
+    The clock stands at 0 during a step in imaginary time.
+    """
+    if order not in model.orders:
+        choices = " or ".join(map(str, model.orders))
+        raise ValueError(f"order must be {choices} for {type(model).__name__}, got {order!r}")
+    if jumps and (dt.imag or dt.real < 0):
+        raise ValueError(f"jumps act forwards in real time only, got dt = {dt}")
+    common_batch([("the model", model.batch), *((jump.name, jump.batch) for jump in jumps)])
+    rows: list[Row] = []
+    elapsed = float(index)
+    for share in STAGES[order]:
+        time = (elapsed + share / 2) * dt.real
+        elapsed += share
+        stage = model.rows(time, share * dt, chain)
+        if jumps:
+            half = _channel(jumps, time, share * dt.real / 2, chain)
+            stage = [half, *stage, half]
+        for position, row in enumerate(stage):
+            # Symmetric stages of a constant H meet in two rows with the same generator.
+            alike = position == 0 and not model.driven
+            product = _product(rows[-1], row, alike) if rows else None
+            if product is None:
+                rows.append(row)
+            else:
+                rows[-1] = product
+    return rows
+
+
+def _channel(jumps: Sequence[Coupling], time: float, duration: float, chain: Chain) -> Channel:
+    """The solution of dρ/dt = Σ LρL† - {L†L, ρ}/2 after `duration`."""
+    cells = [[_dissipator(operator) for operator in jump.at(time, chain)] for jump in jumps]
+    total = cells[0]
+    for cell in cells[1:]:
+        total = [a + b for a, b in paired(total, cell)]
+    return Channel(exponentials(total, duration))
+
+
+def _dissipator(jump: Tensor) -> Tensor:
+    """On ρ flattened row by row, AρB is A ⊗ Bᵀ."""
+    loss, one = jump.mH @ jump, identity(jump.shape[-1], jump)
+    return kron(jump, jump.conj()) - (kron(loss, one) + kron(one, loss.mT)) / 2
+
+
+def _product(first: Row, second: Row, alike: bool) -> Row | None:
+    """One row that acts as `first` and then `second`, or None if there is none."""
+    if isinstance(first, OnSite) and isinstance(second, OnSite):
+        return OnSite(tuple(b @ a for a, b in paired(first.operators, second.operators)))
+    if isinstance(first, Channel) and isinstance(second, Channel):
+        return Channel(tuple(b @ a for a, b in paired(first.maps, second.maps)))
+    if not (isinstance(first, Gates) and isinstance(second, Gates)):
+        return None
+    length = math.lcm(first.cell, second.cell)
+    pairs = list(zip(repeated(first.gates, length), repeated(second.gates, length)))
+    if any((a is None) != (b is None) for a, b in pairs):
+        return None
+    # Products of gates that touch need not commute: XX gates times YY gates do not.
+    used = [a is not None for a, _ in pairs]
+    if not alike and any(used[x - 1] and used[x] for x in range(length)):
+        return None
+    return Gates(tuple(None if a is None or b is None else b @ a for a, b in pairs))

@@ -1,0 +1,82 @@
+"""The XXZ chain of any spin."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_transverse.inputs import choice, real_number
+from torch_transverse.models.chain import Chain, place
+from torch_transverse.models.couplings import Coupling
+from torch_transverse.models.operators import spin_operators
+from torch_transverse.models.rows import Row
+from torch_transverse.models.splitting import (
+    BondModel,
+    Cell,
+    between_fields,
+    brickwork_rows,
+    commuting_row,
+    paired,
+    scaled,
+)
+
+
+class XXZ(BondModel):
+    """H = -J Σ (Sx Sx + Sy Sy + delta Sz Sz) - h Σ Sz.
+
+    Args:
+        J: The coupling of neighbours; negative for the antiferromagnet.
+        delta: The anisotropy.
+        h: The field.
+        spin: 0.5, 1, 1.5, ...
+        scheme: How a step is split. "brickwork" takes the even bonds for dt/2, the odd ones, and
+            the even ones again; it conserves Σ Sz. "axes" takes the rows XX/2, YY/2, ZZ, YY/2,
+            XX/2; it is the same on every site. "auto" is "brickwork".
+    """
+
+    def __init__(
+        self, J: Any, delta: Any, h: Any = 0, spin: float = 0.5, scheme: str = "auto"
+    ) -> None:
+        self._J, self._delta, self._h = Coupling(J, "J"), Coupling(delta, "delta"), Coupling(h, "h")
+        self._spin = real_number(spin, "spin", minimum=0.5)
+        if not (2 * self._spin).is_integer():
+            raise ValueError(f"spin must be a multiple of 0.5, got {spin!r}")
+        self._scheme = choice(scheme, "scheme", ("auto", "brickwork", "axes"))
+        super().__init__(round(2 * self._spin) + 1, (self._J, self._delta, self._h))
+
+    @property
+    def default_observable(self) -> str:
+        return "Sz"
+
+    def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
+        rows: list[Row]
+        if self._scheme == "axes":
+            xx, yy, zz = self._axes(time, chain)
+            x = commuting_row(xx, dt / 2, chain)
+            if self._delta.is_zero:
+                rows = [x, commuting_row(yy, dt, chain), x]
+            else:
+                y = commuting_row(yy, dt / 2, chain)
+                rows = [x, y, commuting_row(zz, dt, chain), y, x]
+        else:
+            rows = brickwork_rows(self._bonds(time, chain), dt, chain)
+        return rows if self._h.is_zero else between_fields(rows, self._fields(time, chain), dt)
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "spin": self._spin, "scheme": self._scheme}
+
+    def _axes(self, time: float, chain: Chain) -> tuple[Cell, Cell, Cell]:
+        """The bonds' XX, YY and ZZ parts."""
+        spin = spin_operators(self.dim)
+        xx, yy, zz = (place(-np.kron(spin[a], spin[a]), chain) for a in ("Sx", "Sy", "Sz"))
+        cell = paired(*(c.at(time, chain, on_bonds=True) for c in (self._J, self._delta)))
+        return (
+            tuple(J[:, None, None] * xx for J, _ in cell),
+            tuple(J[:, None, None] * yy for J, _ in cell),
+            tuple((J * delta)[:, None, None] * zz for J, delta in cell),
+        )
+
+    def _bonds(self, time: float, chain: Chain) -> Cell:
+        return tuple(xx + yy + zz for xx, yy, zz in zip(*self._axes(time, chain)))
+
+    def _fields(self, time: float, chain: Chain) -> Cell:
+        return scaled(self._h, -spin_operators(self.dim)["Sz"], time, chain)

@@ -57,7 +57,8 @@ def eigh(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) ->
     """
 
     def finish(values: Tensor, vectors: Tensor) -> Eigh:
-        return Eigh(*_leading(values, vectors, max_bond, cutoff, a))
+        checked = vectors.add(a, alpha=0)  # the solver would miss a NaN in the upper triangle
+        return Eigh(*_leading(values, vectors, max_bond, cutoff, checked))
 
     return factorise(a, HERMITIAN_ROUTES, finish)
 
@@ -66,7 +67,7 @@ def eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> 
     """The eigenvalues of largest modulus of any square matrix, and unit right eigenvectors."""
 
     def finish(values: Tensor, vectors: Tensor) -> Eig:
-        return Eig(*_leading(values, vectors, max_bond, cutoff))
+        return Eig(*_leading(values, vectors, max_bond, cutoff, vectors))
 
     require_finite(a)  # the general eigensolvers must never see NaN
     return factorise(a, (_eig, _reversed_eig), finish)
@@ -91,11 +92,11 @@ def relative_weights(s: Tensor, power: float) -> Tensor:
 
 
 def _leading(
-    values: Tensor, vectors: Tensor, max_bond: int | None, cutoff: float | None, *checked: Tensor
+    values: Tensor, vectors: Tensor, max_bond: int | None, cutoff: float | None, checked: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The eigenpairs that the rank rule keeps, by falling modulus."""
+    """The eigenpairs that the rank rule keeps, by falling modulus, if `checked` is finite."""
     weights, order = values.abs().sort(descending=True)
-    rank, discarded = kept_rank(tainted(weights, vectors, *checked), max_bond, cutoff)
+    rank, discarded = kept_rank(tainted(weights, checked), max_bond, cutoff)
     order = order[..., :rank]
     columns = order.unsqueeze(-1).expand(*order.shape, vectors.shape[-2])
     # The solvers return column-major vectors, so the transpose is gathered row by row.

@@ -40,7 +40,7 @@ def factorise(a: Tensor, routes: Sequence[Route], finish: Callable[..., Result])
 def tainted(weights: Tensor, *arrays: Tensor) -> Tensor:
     """`weights` as they are if every array is finite, and NaN if not, without a read-back."""
     for array in arrays:
-        weights = weights.add(array.sum().real, alpha=0)  # 0 * NaN = 0 * inf = NaN
+        weights = weights.add(array.sum().abs(), alpha=0)  # 0 * NaN = 0 * inf = NaN
     return weights
 
 

@@ -37,6 +37,8 @@ def kept_rank(
     rank = 1 if cutoff is not None else size
     member_tails = []
     for row in rows:
+        if row[0] > 1e300:  # the sum could overflow
+            row = [weight / 2**64 for weight in row]
         unseen = 0.0 if total is None else max(row.pop() - sum(row), 0.0)
         # tails[k] is lost with the last k weights; summing upwards keeps small tails exact.
         tails = list(accumulate(reversed(row), initial=unseen))

@@ -120,4 +120,4 @@ def _orthogonalised(a: Tensor, values: Tensor, vectors: Tensor, rank: int) -> Te
     )
     # Rounding splits a Jordan block into vectors with v†v / vᵀv ≈ eps^(-1/2).
     condition = v.abs().square().sum(-2).max()
-    return v if (error < eps**0.5) & (condition < eps**-0.4) else None
+    return v if (error < eps**0.5) & (condition < eps ** (-1 / 3)) else None

@@ -1,1 +1,57 @@
-"""Time evolution of quantum spin chains by transverse contraction."""
+"""Time evolution of quantum spin chains by transverse contraction, in PyTorch."""
+
+from torch_transverse.algorithms.health import AccuracyWarning
+from torch_transverse.algorithms.results import Result, Step
+from torch_transverse.analysis import entropies
+from torch_transverse.models.circuits import Brickwork, StepTensors
+from torch_transverse.models.couplings import Batch, PerSite
+from torch_transverse.models.ising import Ising, KickedIsing
+from torch_transverse.models.mpo_hamiltonian import MPOHamiltonian
+from torch_transverse.models.nearest_neighbor import NearestNeighbor
+from torch_transverse.models.potts import Potts
+from torch_transverse.models.uniform_mps import UniformMPS
+from torch_transverse.models.xxz import XXZ
+from torch_transverse.networks.network import Network
+from torch_transverse.networks.quench import Quench
+from torch_transverse.tensors import (
+    MPO,
+    MPS,
+    Index,
+    Tensor,
+    contract,
+    generalized_canonical,
+    log_overlap,
+    overlap,
+)
+from torch_transverse.truncation.settings import Truncation
+from torch_transverse.version import __version__
+
+__all__ = [
+    "MPO",
+    "MPS",
+    "XXZ",
+    "AccuracyWarning",
+    "Batch",
+    "Brickwork",
+    "Index",
+    "Ising",
+    "KickedIsing",
+    "MPOHamiltonian",
+    "NearestNeighbor",
+    "Network",
+    "PerSite",
+    "Potts",
+    "Quench",
+    "Result",
+    "Step",
+    "StepTensors",
+    "Tensor",
+    "Truncation",
+    "UniformMPS",
+    "__version__",
+    "contract",
+    "entropies",
+    "generalized_canonical",
+    "log_overlap",
+    "overlap",
+]

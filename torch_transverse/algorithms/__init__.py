@@ -1,0 +1,1 @@
+"""The algorithms that contract a network, with their results and checkpoints."""

@@ -1,0 +1,42 @@
+"""Gradients that come from a formula, for values that were computed without a graph."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Pullback = Callable[[Tensor], Sequence[Tensor | None]]
+
+
+def attach(value: Tensor, sources: Sequence[Tensor], pullback: Pullback) -> Tensor:
+    """`value` as a function of `sources`; `pullback` takes its gradient to theirs."""
+    return _Attached.apply(value, pullback, *sources) if sources else value
+
+
+def refuse(value: Tensor, sources: Sequence[Tensor], reason: str) -> Tensor:
+    """`value`, such that backpropagating through it raises an error that gives `reason`."""
+
+    def pullback(gradient: Tensor) -> Sequence[Tensor]:
+        raise NotImplementedError(reason)
+
+    return attach(value, sources, pullback)
+
+
+class _Attached(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, pullback: Pullback, *sources: Tensor) -> Tensor:
+        ctx.pullback = pullback
+        ctx.save_for_backward(*sources)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        sources, twice = ctx.saved_tensors, torch.is_grad_enabled()
+        with torch.no_grad():
+            gradients = ctx.pullback(gradient.detach())
+        if twice:  # create_graph=True: the gradient is right, but its own derivative is not known
+            reason = "torch_transverse gives first derivatives only"
+            needs = [a for a in (*sources, gradient) if a.requires_grad]
+            gradients = [g if g is None else refuse(g, needs, reason) for g in gradients]
+        return None, None, *gradients

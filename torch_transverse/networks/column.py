@@ -1,0 +1,117 @@
+"""Columns and temporal vectors as raw arrays, in the one leg order that the hot loops use.
+
+             out                      future
+              |                         |
+      left -- W -- right        leg --  A
+              |                         |
+              in                       past
+
+W is [batch, in, left, right, out] and A is [batch, past, leg, future]. Neighbours are joined by a
+diagonal metric g, so the network reads  L g W g W g R,  and a left vector is simply a right vector
+of the mirrored network.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One tensor of a column, with the metrics [batch, n] of the cuts to its left and right."""
+
+    tensor: Tensor
+    left: Tensor
+    right: Tensor
+
+    @cached_property
+    def mirrored(self) -> "Block":
+        return Block(self.tensor.transpose(2, 3), self.right, self.left)
+
+    @cached_property
+    def flipped(self) -> "Block":
+        return Block(self.tensor.transpose(1, 4), self.left, self.right)
+
+    @cached_property
+    def downward(self) -> Tensor:
+        """W g as a matrix [batch, 1, (in left), (right out)]."""
+        return self._joined.flatten(3, 4).flatten(1, 2)[:, None].contiguous()
+
+    @cached_property
+    def upward(self) -> Tensor:
+        """W g as a matrix [batch, 1, (left out), (in right)]."""
+        return _upward(self._joined)
+
+    @cached_property
+    def closing(self) -> Tensor:
+        """g W g, laid out as `upward`, for the column next to the left vector."""
+        return _upward(self._joined * self.left[:, None, :, None, None])
+
+    @property
+    def _joined(self) -> Tensor:
+        return self.tensor * self.right[:, None, None, :, None]
+
+    def then(self, matrix: Tensor) -> "Block":
+        """This block followed by `matrix` [batch, new, old] on its vertical leg."""
+        return Block(self.tensor @ matrix.mT[:, None, None], self.left, self.right)
+
+
+class Column(NamedTuple):
+    """Blocks from the earliest to the latest, closed by vectors [batch, n] at both ends."""
+
+    bottom: Tensor
+    blocks: list[Block]
+    top: Tensor
+
+    def mirrored(self) -> "Column":
+        """Left and right exchanged."""
+        return self._replace(blocks=[block.mirrored for block in self.blocks])
+
+    def flipped(self) -> "Column":
+        """Past and future exchanged."""
+        return Column(self.top, [block.flipped for block in reversed(self.blocks)], self.bottom)
+
+    def inserted(self, height: int, matrix: Tensor) -> "Column":
+        """With `matrix` [batch, new, old] on the vertical leg above the first `height` blocks."""
+        if height == 0:
+            return self._replace(bottom=(matrix @ self.bottom[..., None])[..., 0])
+        blocks = list(self.blocks)
+        blocks[height - 1] = blocks[height - 1].then(matrix)
+        return self._replace(blocks=blocks)
+
+
+class Vector(NamedTuple):
+    """A temporal MPS: exp(log_scale [batch]) times the product of its tensors."""
+
+    tensors: list[Tensor]
+    log_scale: Tensor
+
+    @property
+    def bond_dim(self) -> int:
+        return max((tensor.shape[1] for tensor in self.tensors), default=1)
+
+    def flipped(self) -> "Vector":
+        """Past and future exchanged."""
+        tensors = [tensor.transpose(1, 3).contiguous() for tensor in reversed(self.tensors)]
+        return self._replace(tensors=tensors)
+
+    def padded(self, height: int, like: Tensor) -> "Vector":
+        """Extended to `height` by sites of size 1, which the edge tensors of a column act on."""
+        one = like.new_ones(len(self.log_scale), 1, 1, 1)
+        return self._replace(tensors=self.tensors + [one] * (height - len(self.tensors)))
+
+
+def identity_column(metrics: list[Tensor], like: Tensor) -> Column:
+    """The column that leaves a vector as it is: W = 1/g. `like` is any [batch, ...] array."""
+    blocks = [
+        Block(torch.diag_embed(1 / g).to(like.dtype)[:, None, :, :, None], g, g) for g in metrics
+    ]
+    end = like.new_ones(len(like), 1)
+    return Column(end, blocks, end)
+
+
+def _upward(tensor: Tensor) -> Tensor:
+    return tensor.permute(0, 2, 4, 1, 3).flatten(3, 4).flatten(1, 2)[:, None].contiguous()

@@ -1,0 +1,62 @@
+"""The layers at the ends of a column: a correlated state, and time running backwards."""
+
+import torch
+
+from torch_transverse.models.states import State
+from torch_transverse.networks.layer import Halves, Layer, Side
+from torch_transverse.networks.space import Space
+
+
+class Foot(Layer):
+    """A uniform MPS as the first temporal site: its bonds are the horizontal legs."""
+
+    def __init__(self, state: State, space: Space) -> None:
+        self.state, self.space, self.cell = state, space, state.cell
+
+    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+        return self.differentiable(site, ends).detach()
+
+    def tangent(self, cut: int) -> Halves:
+        return self.tensor(cut - 1), self.differentiable(cut)
+
+    def strengths(self, cut: int) -> torch.Tensor:
+        ket = self.state.kets[cut % self.cell]
+        return ket.real.new_ones(1, ket.shape[1])
+
+    def differentiable(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+        """A site's tensor; a fixed point of the transfer map stands for the rest of the chain."""
+        ket = self.state.kets[site % self.cell]
+        tensor = self.space.fold(ket.transpose(2, 3)[:, None])
+        if "left" in ends:
+            fixed = self._closure(self.state.left_fixed[site % self.cell])
+            tensor = (tensor * fixed[:, None, :, None, None]).sum(2, keepdim=True)
+        if "right" in ends:
+            fixed = self._closure(self.state.right_fixed[(site + 1) % self.cell])
+            tensor = (tensor * fixed[:, None, None, :, None]).sum(3, keepdim=True)
+        return tensor
+
+    def _closure(self, fixed: torch.Tensor) -> torch.Tensor:
+        if not self.space.folded:  # a plain leg has no fixed point; any generic vector starts it
+            return fixed.sum(-1) + fixed.diagonal(dim1=-2, dim2=-1)
+        return self.space.components(fixed) * self.space.signs(fixed.shape[-1])
+
+
+class Adjoint(Layer):
+    """The adjoint of a layer that is not folded: a step backwards, or a final state."""
+
+    def __init__(self, layer: Layer) -> None:
+        self.layer, self.space, self.cell = layer, layer.space, layer.cell
+
+    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+        return _adjoint(self.layer.tensor(site, ends))
+
+    def tangent(self, cut: int) -> Halves:
+        left, right = self.layer.tangent(cut)
+        return _adjoint(left), _adjoint(right)
+
+    def strengths(self, cut: int) -> torch.Tensor:
+        return self.layer.strengths(cut)
+
+
+def _adjoint(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.transpose(1, 4).conj().resolve_conj()

@@ -1,0 +1,201 @@
+"""The grid: the one object that algorithms ask for columns. It knows no model."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse.networks.column import Block, Column, Vector
+from torch_transverse.networks.layer import Layer, Side
+from torch_transverse.networks.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A space-time network, seen in a damped gauge.
+
+    Every channel k of a cut is weighted by w_k ≤ 1 on both sides and by 1/w_k² in the metric, which
+    changes no value. The strongest channel keeps w = 1 and the weak ones get w = `damping`, so a
+    truncation spends its bond on histories in which the neighbours interact only a few times.
+
+    Attributes:
+        layers: One per temporal site, earliest first. Equal steps share their layers.
+        heights: heights[t] layers lie below the end of step t.
+        bottoms: The vector [batch, n] below each site of a unit cell; it may carry a graph.
+        tops: The same above.
+        batch: The size of the batch axis of every array handed out.
+        sites: The length of a finite chain, whose ends need not be asked for.
+        sources: Those of the arrays that the network was made from that require grad.
+    """
+
+    layers: tuple[Layer, ...]
+    heights: tuple[int, ...]
+    bottoms: tuple[Tensor, ...]
+    tops: tuple[Tensor, ...]
+    space: Space
+    batch: int
+    sites: int | None = None
+    sources: tuple[Tensor, ...] = ()
+    damping: float = 1.0
+    _cache: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def height(self) -> int:
+        return len(self.layers)
+
+    @cached_property
+    def cell(self) -> int:
+        """The period of the columns."""
+        cells = {layer.cell for layer in self.layers}
+        return self.sites or math.lcm(len(self.bottoms), len(self.tops), *cells)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether every cut is a mirror plane, so that a left vector equals the right one."""
+        if self.sites is not None:
+            return False
+        ends = [(a[x % len(a)], a[0]) for a in (self.bottoms, self.tops) for x in range(len(a))]
+        mirrors = [
+            (self._tensor(layer, x - 1, ()).transpose(2, 3), self._tensor(layer, x, ()))
+            for layer in dict.fromkeys(self.layers)
+            for x in range(layer.cell)
+        ]
+        return all(_equal(a.detach(), b.detach()) for a, b in ends + mirrors)
+
+    def damped(self, damping: float) -> "Grid":
+        """The same network in another gauge."""
+        grid = replace(self, damping=damping)
+        grid._cache.update({key: a for key, a in self._cache.items() if key[0] == "tensor"})
+        return grid
+
+    def column(
+        self, site: int, height: int | None = None, edge: Side | None = None, above: int = 0
+    ) -> Column:
+        """The column of a site. From the layer `above` on, the chain ends on the side `edge`."""
+        ends: tuple[Side, ...] = ("left",) if self.sites and site == 0 else ()
+        ends += ("right",) if self.sites and site == self.sites - 1 else ()
+        layers = self.layers[:height]
+        above = len(layers) if edge is None else above
+        blocks = self._map(lambda layer: self._block(layer, site, ends), layers[:above])
+        if edge is not None:
+            blocks += self._map(lambda layer: self._block(layer, site, (edge,)), layers[above:])
+        return self._closed(site, blocks)
+
+    def tangent(self, cut: int, height: int | None = None) -> tuple[Column, Column]:
+        """The columns on both sides of a cut, with a graph to all that belongs to that cut."""
+        pairs = self._map(lambda layer: self._tangent(layer, cut), self.layers[:height])
+        left, right = ([pair[side] for pair in pairs] for side in (0, 1))
+        return self._closed(cut - 1, left), self._closed(cut, right, live=True)
+
+    def empty(self) -> Vector:
+        """The vector of no sites, from which every other grows."""
+        return Vector([], self.bottoms[0].real.new_zeros(self.batch).detach())
+
+    def metrics(self, cut: int) -> list[Tensor]:
+        """The metric [batch, n] of a cut at every layer."""
+        return self._map(lambda layer: self._metric(layer, cut), self.layers)
+
+    def idles(self, cut: int, side: Side) -> list[Tensor]:
+        """The history [batch, n, 1] at each layer in which nothing is done to the vector on `side`.
+
+        By causality, contracting a vector's future with it gives the vector of an earlier time.
+        """
+        key = ("idles", cut % self.cell, side)
+        if key not in self._cache:
+            self._cache[key] = self._map(lambda layer: self._idle(layer, cut, side), self.layers)
+        return self._cache[key]
+
+    def gauges(self, cut: int) -> list[Tensor]:
+        """The matrices [batch, paper's leg, our leg] that take a vector to the paper's gauge."""
+
+        def gauge(layer: Layer) -> Tensor:
+            weights, size = self._weights(layer, cut), layer.strengths(cut).shape[1]
+            basis = self.space.basis(size) if self.space.folded else self.space.eye(size)
+            return basis / weights[:, None]
+
+        return self._map(gauge, self.layers)
+
+    def _closed(self, site: int, blocks: list[Block], live: bool = False) -> Column:
+        bottom, top = (a[site % len(a)].expand(self.batch, -1) for a in (self.bottoms, self.tops))
+        if not live:
+            bottom, top = bottom.detach(), top.detach()
+        return Column(bottom, blocks, top)
+
+    @staticmethod
+    def _map(function: Callable[[Layer], Any], layers: Sequence[Layer]) -> list[Any]:
+        values = {layer: function(layer) for layer in dict.fromkeys(layers)}
+        return [values[layer] for layer in layers]
+
+    def _cached(self, make: Callable[[], Any], *key: Any) -> Any:
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def _tensor(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Tensor:
+        return self._cached(
+            lambda: layer.tensor(site, ends), "tensor", layer, site % layer.cell, ends
+        )
+
+    def _weights(self, layer: Layer, cut: int) -> Tensor:
+        def make() -> Tensor:
+            strengths = layer.strengths(cut)
+            # Channels as strong as the strongest, as in a dual-unitary gate, stay undamped.
+            ratios = strengths / strengths.amax(1, keepdim=True)
+            w = ratios.nan_to_num(1.0).square().clamp(min=self.damping)
+            return (w[:, :, None] * w[:, None]).flatten(1) if self.space.folded else w
+
+        return self._cached(make, "weights", layer, cut % layer.cell)
+
+    def _metric(self, layer: Layer, cut: int) -> Tensor:
+        def make() -> Tensor:
+            weights = self._weights(layer, cut)
+            signs = self.space.signs(math.isqrt(weights.shape[1])) if self.space.folded else 1
+            return signs / weights**2
+
+        return self._cached(make, "metric", layer, cut % layer.cell)
+
+    def _dressed(self, tensor: Tensor, layer: Layer, site: int, bare: Sequence[Side]) -> Block:
+        """A tensor in this gauge. The legs in `bare` are no ordinary cut, and are not damped."""
+        metrics = []
+        for side, axis, cut in (("left", 2, site), ("right", 3, site + 1)):
+            if side in bare:
+                size = tensor.shape[axis]
+                signs = self.space.signs(math.isqrt(size)) if self.space.folded else 1
+                metrics.append(tensor.real.new_ones(1, size).detach() * signs)
+            else:
+                shape = [-1, 1, 1, 1, 1]
+                shape[axis] = tensor.shape[axis]
+                tensor = tensor * self._weights(layer, cut).reshape(shape)
+                metrics.append(self._metric(layer, cut))
+        return Block(tensor, *metrics)
+
+    def _block(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Block:
+        def make() -> Block:
+            return self._dressed(self._tensor(layer, site, ends), layer, site, ends)
+
+        return self._cached(make, "block", layer, site % layer.cell, ends)
+
+    def _tangent(self, layer: Layer, cut: int) -> tuple[Block, Block]:
+        left, right = layer.tangent(cut)
+        return self._dressed(left, layer, cut - 1, ["right"]), self._dressed(
+            right, layer, cut, ["left"]
+        )
+
+    def _idle(self, layer: Layer, cut: int, side: Side) -> Tensor:
+        """What a lone, fully mixed neighbour does, if it is traced out after every layer."""
+        if side == "right":
+            block = self._block(layer, cut - 1, ("left",))
+        else:
+            block = self._block(layer, cut, ("right",)).mirrored
+        below, above = (self.space.trace(math.isqrt(n))[0] for n in block.tensor.shape[1::3])
+        idle = torch.einsum("i,biro,o->br", below / below.sum(), block.tensor[:, :, 0], above)
+        return (idle * block.right)[:, :, None].expand(self.batch, -1, 1)
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    tolerance = 100 * torch.finfo(a.dtype).eps
+    return a.shape[1:] == b.shape[1:] and bool((a - b).abs().max() <= tolerance * a.abs().max())

@@ -1,0 +1,162 @@
+"""Rows turned sideways: a layer is one temporal site of every column.
+
+Every array has the legs [batch, in, left, right, out], with time running from `in` to `out`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import reduce
+from typing import Literal
+
+import torch
+
+from torch_transverse.linalg import svd, takagi
+from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
+from torch_transverse.networks.space import Space
+from torch_transverse.tensors import Index, Tensor
+
+Side = Literal["left", "right"]
+Halves = tuple[torch.Tensor, torch.Tensor]
+
+
+class Layer(ABC):
+    """The tensors of all sites at one temporal site. Cut x lies between sites x - 1 and x."""
+
+    cell: int
+    space: Space
+
+    @abstractmethod
+    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+        """The tensor of a site, without a graph; the chain ends on the sides in `ends`."""
+
+    @abstractmethod
+    def tangent(self, cut: int) -> Halves:
+        """The two tensors at a cut, whose graph reaches the cut's gate and the right-hand site.
+
+        Summed over all cuts, their derivatives count every factor of the layer once.
+        """
+
+    @abstractmethod
+    def strengths(self, cut: int) -> torch.Tensor:
+        """[batch, k]: the weight of each plain (not folded) channel through a cut."""
+
+
+class RowLayer(Layer):
+    """Consecutive rows of which at most one crosses each cut."""
+
+    def __init__(self, rows: Sequence[Row], dim: int, space: Space) -> None:
+        self.rows, self.dim, self.space = rows, dim, space
+        self.cell = math.lcm(*(row.cell for row in rows))
+        self._splits: dict[int, tuple[Halves, torch.Tensor]] = {}
+
+    @torch.no_grad()
+    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+        return self._product(site, ends).detach()
+
+    def tangent(self, cut: int) -> Halves:
+        return self._product(cut - 1, (), cut), self._product(cut, (), cut)
+
+    def strengths(self, cut: int) -> torch.Tensor:
+        for row in self.rows:
+            if isinstance(row, MPORow):
+                left, right = row.left.detach().abs(), row.right.detach().abs()
+                return left.amax((1, 2, 4)) * right.amax((1, 3, 4))
+            if (gate := _gate(row, cut)) is not None:
+                return self._split(gate)[1]
+        return self.space.eye(1).real
+
+    def _product(self, site: int, ends: tuple[Side, ...], live: int | None = None) -> torch.Tensor:
+        """The product of a site's factors; `live` is the cut whose derivative is wanted."""
+
+        def own(array: torch.Tensor) -> torch.Tensor:
+            return array if site == live else array.detach()
+
+        folded, plain = [], [_on_site(self.space.eye(self.dim)[None])]
+        for row in self.rows:
+            if isinstance(row, OnSite):
+                plain.append(_on_site(own(row.operators[site % row.cell])))
+            elif isinstance(row, MPORow):
+                plain.append(own(_mpo_tensor(row, ends)))
+            elif isinstance(row, Channel):  # the only row that is not of the form W ⊗ W*
+                channel = self.space.rotate(_on_site(own(row.maps[site % row.cell])))
+                folded += [self.space.fold(_stacked(plain)), channel]
+                del plain[1:]
+            else:
+                for side, cut, half in (("left", site, 1), ("right", site + 1, 0)):
+                    if side not in ends and (gate := _gate(row, cut)) is not None:
+                        halves = self._linear(gate) if cut == live else self._split(gate)[0]
+                        plain.append(halves[half])
+        return _stacked([*folded, self.space.fold(_stacked(plain))])
+
+    def _split(self, gate: torch.Tensor) -> tuple[Halves, torch.Tensor]:
+        """G = Σ_k A_k ⊗ B_k and its Schmidt values; A = B if G is symmetric under a swap."""
+        if id(gate) not in self._splits:
+            matrix = self._reshuffled(gate.detach())
+            rounding = 20 * torch.finfo(matrix.dtype).eps
+            if torch.allclose(matrix, matrix.mT, rtol=0, atol=rounding):
+                u, s, _ = takagi((matrix + matrix.mT) / 2, cutoff=rounding, power=1)
+                v = u
+            else:
+                u, s, vh, _ = svd(matrix, cutoff=rounding, power=1)
+                v = vh.mT
+            root = s.sqrt()[:, None]
+            self._splits[id(gate)] = self._halves(u * root, v * root), s
+        return self._splits[id(gate)]
+
+    def _linear(self, gate: torch.Tensor) -> Halves:
+        """A split that is linear in the gate, and so has a derivative in every direction."""
+        if not gate.requires_grad:
+            return self._split(gate)[0]
+        return self._halves(self._reshuffled(gate), self.space.eye(self.dim**2)[None])
+
+    def _reshuffled(self, gate: torch.Tensor) -> torch.Tensor:
+        """G[(out₀ out₁), (in₀ in₁)] as a matrix from (in₀ out₀) to (in₁ out₁)."""
+        d = self.dim
+        return gate.reshape(-1, d, d, d, d).permute(0, 3, 1, 4, 2).reshape(-1, d * d, d * d)
+
+    def _halves(self, u: torch.Tensor, v: torch.Tensor) -> Halves:
+        """The tensors to the left and right of a cut, from two arrays [batch, (in out), k]."""
+        u, v = (half.unflatten(1, (self.dim, self.dim)).mT for half in (u, v))
+        return u[:, :, None], v[:, :, :, None]
+
+
+def layers_of(rows: Sequence[Row], dim: int, space: Space) -> list[Layer]:
+    """The rows of a step in as few layers as can be had without widening a temporal leg."""
+    cuts = range(math.lcm(*(row.cell for row in rows)))
+    groups: list[list[Row]] = [[]]
+    taken: set[int] = set()
+    for row in rows:
+        crossed = {x for x in cuts if isinstance(row, MPORow) or _gate(row, x) is not None}
+        if crossed & taken:
+            groups.append([])
+            taken = set()
+        groups[-1].append(row)
+        taken |= crossed
+    return [RowLayer(group, dim, space) for group in groups]
+
+
+def _gate(row: Row, cut: int) -> torch.Tensor | None:
+    return row.gates[(cut - 1) % row.cell] if isinstance(row, Gates) else None
+
+
+def _on_site(matrix: torch.Tensor) -> torch.Tensor:
+    return matrix.mT[:, :, None, None]
+
+
+def _mpo_tensor(row: MPORow, ends: tuple[Side, ...]) -> torch.Tensor:
+    if len(ends) == 2:
+        raise ValueError("sites must be at least 2 for a step that is given as an MPO")
+    return getattr(row, ends[0]) if ends else row.bulk
+
+
+def _stacked(factors: Sequence[torch.Tensor]) -> torch.Tensor:
+    """The factors applied one after another, the first one first."""
+    return reduce(_then, factors)
+
+
+def _then(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    i, l1, r1, between = map(Index, first.shape[1:])
+    l2, r2, o = map(Index, second.shape[2:])
+    product = Tensor(first, (i, l1, r1, between)) * Tensor(second, (between, l2, r2, o))
+    return product.array(i, l1, l2, r1, r2, o).flatten(4, 5).flatten(2, 3)

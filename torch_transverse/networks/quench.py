@@ -1,0 +1,155 @@
+"""The physical problem: a model, a state and a time step."""
+
+from typing import Any
+
+import torch
+
+from torch_transverse import inputs
+from torch_transverse.models.arrays import common_batch, describe
+from torch_transverse.models.chain import Chain
+from torch_transverse.models.model import Model
+from torch_transverse.models.observables import parse_operator
+from torch_transverse.models.rows import Gates, MPORow
+from torch_transverse.models.states import parse_state
+from torch_transverse.models.step import parse_jumps, step_rows
+from torch_transverse.networks.layer import RowLayer, Side
+from torch_transverse.networks.network import Network
+from torch_transverse.networks.recipe import Recipe, Step
+from torch_transverse.networks.space import Space
+from torch_transverse.tensors import MPO
+
+
+class Quench:
+    """A state that evolves under a model, in steps of `dt`.
+
+    Tensors among the couplings and the state are kept by reference, and are read whenever an
+    algorithm or a network is made. So one quench can serve a whole training loop.
+
+    Args:
+        model: A Hamiltonian or a circuit.
+        state: A name, a vector, a one-site density matrix, a unit cell of those, a `Batch` of
+            states, or a `UniformMPS`.
+        dt: The time step. A circuit needs none; its clock then counts steps.
+        device: Where everything runs. None is CUDA where there is one, else the CPU.
+        dtype: `torch.complex128` or `torch.complex64`.
+        order: The Trotter order, 2 or 4.
+        jumps: On-site Lindblad operators L, for dρ/dt = -i[H, ρ] + Σ LρL† - {L†L, ρ}/2.
+        sites: The length of an open chain. None is the infinite chain.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        state: Any,
+        dt: float | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype = torch.complex128,
+        order: int = 2,
+        jumps: Any = (),
+        sites: int | None = None,
+    ) -> None:
+        self.model: Model = inputs.instance(model, "model", Model)
+        if dt is None and not model.is_circuit:
+            raise TypeError(f"dt is needed to split {type(model).__name__} into time steps")
+        self.dt = 1.0 if dt is None else inputs.real_number(dt, "dt")
+        if self.dt == 0 or (model.is_circuit and self.dt < 0):
+            raise ValueError(f"dt must not be zero, nor negative for a circuit, got {dt!r}")
+        self.state, self.jumps = state, jumps
+        self.device, self.dtype = inputs.device_of(device), inputs.complex_dtype(dtype)
+        self.order = inputs.whole_number(order, "order")
+        self.sites = None if sites is None else inputs.whole_number(sites, "sites", 1)
+        with torch.no_grad():
+            self.batch = recipe_of(self, 1).batch  # reading one step checks all of the input
+
+    def amplitude(self, steps: int, final: Any = None, cooling: int = 0) -> Network:
+        """The network of ⟨final|U|state⟩.
+
+        Args:
+            steps: The number of steps in real time.
+            final: The state at the end. None is the initial one: the Loschmidt echo.
+            cooling: The number of steps in imaginary time at each end.
+        """
+        steps = inputs.whole_number(steps, "steps")
+        cooling = inputs.whole_number(cooling, "cooling")
+        recipe = recipe_of(self, steps)
+        end = recipe.state
+        if final is not None:
+            end = parse_state(final, recipe.dim, recipe.chain, "final")
+        if parse_jumps(self.jumps, recipe.dim, recipe.chain):
+            recipe_of(self, 1).plain(end)  # refused even where there is no step to hold a jump
+        imaginary = [_step(self, 0, -1j * abs(self.dt))] * cooling if cooling else []
+        batched = recipe.batch is not None or end.batch is not None
+        return Network(self, steps, recipe.plain(end, imaginary), recipe, batched, cooling=cooling)
+
+    def expectation(self, operator: Any, steps: int, folded: bool = True) -> Network:
+        """The network of ⟨O(t)⟩ after `steps` steps.
+
+        Args:
+            operator: An observable: a name, a matrix, or one matrix per site.
+            steps: The number of steps.
+            folded: If False, the columns run forwards in time and then back, and are twice as long.
+        """
+        steps = inputs.whole_number(steps, "steps")
+        recipe = recipe_of(self, steps)
+        observable = parse_operator(operator, self.model, recipe.chain)
+        grid = recipe.folded() if folded else recipe.plain(recipe.state, back=True)
+        return Network(self, steps, grid, recipe, recipe.batch is not None, observable)
+
+    def step_mpo(self, sites: int = 3, imaginary: bool = False) -> MPO:
+        """The first step on an open chain; its three sites are the left, bulk and right tensors.
+
+        Args:
+            sites: The length of the chain.
+            imaginary: Whether to take exp(-|dt| H) in place of exp(-i dt H).
+        """
+        sites = inputs.whole_number(sites, "sites", 2)
+        if parse_jumps(self.jumps, self.model.dim, chain_of(self)):
+            raise ValueError("a step with jumps acts on density matrices, and is no MPO on states")
+        rows = _step(self, 0, -1j * abs(self.dt) if imaginary else self.dt)
+        layer = RowLayer(rows, self.model.dim, Space(self.device, self.dtype))
+        ends: dict[int, tuple[Side, ...]] = {0: ("left",), sites - 1: ("right",)}
+        arrays = [layer.tensor(x, ends.get(x, ())).permute(0, 2, 4, 1, 3) for x in range(sites)]
+        return MPO(array if self.model.batch else array[0] for array in arrays)
+
+    def __repr__(self) -> str:
+        parts = [repr(self.model), f"state={describe(self.state)}", f"dt={self.dt:g}"]
+        defaults = {"order": 2, "sites": None, "dtype": torch.complex128}
+        parts += [f"{k}={getattr(self, k)}" for k, v in defaults.items() if getattr(self, k) != v]
+        if jumps := parse_jumps(self.jumps, self.model.dim, chain_of(self)):
+            parts.append(f"{len(jumps)} jumps")
+        return f"Quench({', '.join(parts)}, device='{self.device}')"
+
+
+def chain_of(quench: Quench) -> Chain:
+    """Where and on how many sites a quench's arrays are made."""
+    return Chain(quench.device, quench.dtype, quench.sites)
+
+
+def recipe_of(quench: Quench, steps: int) -> Recipe:
+    """The quench's parameters as they are now, for `steps` steps."""
+    model, chain, dt = quench.model, chain_of(quench), quench.dt
+    state = parse_state(quench.state, model.dim, chain)
+    jumps = parse_jumps(quench.jumps, model.dim, chain)
+    driven = model.driven or any(jump.driven for jump in jumps)
+    made = [_step(quench, index, dt) for index in range(steps if driven else min(steps, 1))]
+    distances = [
+        _distance(step, model.speed((index + 0.5) * dt, chain) * abs(dt))
+        for index, step in enumerate(made)
+    ]
+    sizes = [("the model", model.batch), ("state", state.batch)]
+    batch = common_batch(sizes + [(jump.name, jump.batch) for jump in jumps])
+    repeats = 1 if driven else steps
+    return Recipe(model.dim, chain, state, made * repeats, distances * repeats, batch)
+
+
+def _step(quench: Quench, index: int, dt: complex) -> Step:
+    chain = chain_of(quench)
+    jumps = parse_jumps(quench.jumps, quench.model.dim, chain)
+    return tuple(step_rows(quench.model, index, dt, quench.order, jumps, chain))
+
+
+def _distance(step: Step, estimate: float) -> float:
+    """The spread during a step. A row of gates carries nothing further than one site."""
+    rows = sum(isinstance(row, Gates | MPORow) for row in step)
+    unbounded = any(isinstance(row, MPORow) for row in step) and estimate < float("inf")
+    return estimate if unbounded else min(estimate, rows)

@@ -1,0 +1,91 @@
+"""What flows along a network's legs: amplitudes, or density matrices in an operator basis."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+
+from torch_transverse.tensors import Index, Tensor
+
+
+@dataclass(frozen=True)
+class Space:
+    """The meaning of every leg of a network, and the device and precision of its arrays.
+
+    A folded leg is a pair (forward, backward) of plain legs. A map that preserves Hermiticity is
+    real in a basis of Hermitian matrices, so `real=True` takes that basis on all folded legs.
+    Otherwise the basis is the paper's, the matrix units.
+    """
+
+    device: torch.device
+    dtype: torch.dtype  # complex, whatever `real` says
+    folded: bool = False
+    real: bool = False
+
+    def eye(self, size: int) -> torch.Tensor:
+        return torch.eye(size, device=self.device, dtype=self.dtype)
+
+    def basis(self, size: int) -> torch.Tensor:
+        """The unitary whose columns are the flattened basis matrices of a folded leg."""
+        return _hermitian_basis(size, self.device, self.dtype) if self.real else self.eye(size**2)
+
+    def signs(self, size: int) -> torch.Tensor:
+        """The diagonal of basisᵀ basis: the metric that joins two folded horizontal legs."""
+        return (self.basis(size) ** 2).sum(0).real
+
+    def stored(self, array: torch.Tensor) -> torch.Tensor:
+        """`array` in the dtype that the kernels work in."""
+        return array.real if self.real else array.to(self.dtype).resolve_conj()
+
+    def fold(self, w: torch.Tensor) -> torch.Tensor:
+        """W ⊗ W* for W[batch, in, left, right, out], or W itself if nothing is folded."""
+        if not self.folded:
+            return w
+        legs = [Index(size) for size in w.shape[1:]]
+        forward = Tensor(w, legs)
+        both = forward * forward.conj().prime()
+        for leg in legs:
+            both = both.combine([leg, leg.prime()])
+        return self.rotate(both.data)
+
+    def rotate(self, ww: torch.Tensor) -> torch.Tensor:
+        """A folded tensor [batch, in, left, right, out], from matrix units to this basis."""
+        if not self.real:
+            return ww
+        for axis in (1, 2, 3, 4):
+            if ww.shape[axis] > 1:
+                basis = self.basis(round(ww.shape[axis] ** 0.5))
+                ww = (ww.movedim(axis, -1) @ (basis if axis == 1 else basis.conj())).movedim(
+                    -1, axis
+                )
+        return ww.real
+
+    def components(self, density: torch.Tensor) -> torch.Tensor:
+        """The vector [batch, d²] that stands for a Hermitian matrix [batch, d, d]."""
+        return self.stored(density.flatten(-2) @ self.basis(density.shape[-1]).conj())
+
+    def covector(self, operator: torch.Tensor, dim: int) -> torch.Tensor:
+        """The complex c[batch, (d²)^k] with tr(O ρ) = c · components(ρ), for O on k sites."""
+        basis, batch = self.basis(dim).reshape(dim, dim, -1), len(operator)
+        covector = operator[:, None]
+        while covector.shape[-1] > 1:
+            rest = covector.shape[-1] // dim
+            covector = covector.reshape(batch, -1, dim, rest, dim, rest)
+            covector = torch.einsum("bcsxty,tsn->bcnxy", covector, basis)
+        return covector.reshape(batch, -1)
+
+    def trace(self, dim: int) -> torch.Tensor:
+        """The covector [1, d²] of the identity; it is the same in both bases."""
+        return self.stored(self.eye(dim).reshape(1, -1))
+
+
+@lru_cache(maxsize=64)
+def _hermitian_basis(size: int, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+    """Column (k, l) is E_kk, (E_kl + E_lk)/√2 if k < l, and i(E_lk - E_kl)/√2 if k > l."""
+    with torch.inference_mode(False):  # the cached array may later meet autograd
+        ones = torch.ones(size, size, device=device, dtype=dtype)
+        upper, lower = ones.triu(1).flatten(), ones.tril(-1).flatten()
+        units = torch.eye(size**2, device=device, dtype=dtype)
+        swap = units.reshape(size, size, -1).transpose(0, 1).reshape(size**2, -1)
+        pairs = ((units + swap) * upper + 1j * (swap - units) * lower) / 2**0.5
+        return pairs + units * (1 - upper - lower)

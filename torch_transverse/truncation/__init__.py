@@ -1,0 +1,1 @@
+"""Apply a column to a temporal MPS and compress the result."""

@@ -7,7 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_transverse.models.arrays import as_tensor, common_batch, describe, real, tensors_in
+from torch_transverse.models.arrays import (
+    as_tensor,
+    common_batch,
+    describe,
+    real,
+    tensors_in,
+    tolerance,
+)
 from torch_transverse.models.chain import Chain, place, require_fit
 
 # A drive is first called here, to learn its shape: just after 0, where sin(t)/t is defined.
@@ -23,7 +30,7 @@ class _Entries:
             raise TypeError(f"{kind} takes a list of entries, got {entries!r}")
         # An array stays whole, so that its entries follow an optimiser's updates.
         self._source: Any = entries if hasattr(entries, "ndim") else tuple(entries)
-        if getattr(entries, "ndim", 1) == 0 or len(self._source) == 0:
+        if getattr(entries, "ndim", 1) == 0 or not self.entries:
             raise ValueError(f"{kind} takes a list of at least one entry, got {entries!r}")
 
     @property
@@ -75,6 +82,7 @@ class Coupling:
         with torch.no_grad():
             first = [self._read(entry, label, FIRST_TIME) for label, entry in entries]
         self.batch = common_batch((label, size) for (label, _), (_, size) in zip(entries, first))
+        self.tolerance = max(tolerance(values) for values, _ in first)
         self.shape = tuple(first[0][0].shape[1:])
         if any(values.shape[1:] != self.shape for values, _ in first):
             raise ValueError(f"the entries of {name} differ in shape")

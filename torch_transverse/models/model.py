@@ -29,12 +29,17 @@ class Model(ABC):
         orders: The Trotter orders that it supports.
     """
 
+    dim: int
+    driven: bool = False
+    batch: int | None = None
+    cell: int = 1
     is_circuit: bool = False
     orders: tuple[int, ...] = (2, 4)
+    _couplings: tuple[Coupling, ...] = ()
 
     def __init__(self, dim: int, couplings: Sequence[Coupling] = ()) -> None:
         self.dim = dim
-        self.driven = any(coupling.driven for coupling in couplings)
+        self.driven = self.driven or any(coupling.driven for coupling in couplings)
         self.batch = common_batch((coupling.name, coupling.batch) for coupling in couplings)
         self.cell = math.lcm(*(coupling.cell for coupling in couplings))
         self._couplings = tuple(couplings)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,8 +70,8 @@ def parse_observables(observables: Any, model: Model, chain: Chain) -> dict[str,
     if observables is None:
         observables = model.default_observable
     named: dict[str, Any] = {}
-    listed = isinstance(observables, list | tuple | set | frozenset | type({}.keys()))
-    for entry in observables if listed else [observables]:
+    entries = sorted(observables, key=str) if isinstance(observables, Set) else observables
+    for entry in entries if isinstance(entries, list | tuple) else [entries]:
         group = {entry: entry} if isinstance(entry, str) else entry
         if not isinstance(group, Mapping) or not all(isinstance(key, str) for key in group):
             raise TypeError(

@@ -15,6 +15,7 @@ from torch_transverse.models.arrays import (
     common_batch,
     depth,
     hermitian,
+    tensors_in,
     tolerance,
 )
 from torch_transverse.models.chain import Chain, place, repeated, require_fit
@@ -29,7 +30,7 @@ NAMES = ("up", "down", "+", *QUBIT_STATES, "neel", "dimer", "infinite_temperatur
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A normalised state: one entry for each site of its unit cell, or none where it has no such.
+    """A normalised state: each field has one array per site of its unit cell, or is empty.
 
     Attributes:
         batch: The size of the batch, or None; the arrays' first axis has that size or 1.
@@ -73,7 +74,8 @@ def parse_state(state: Any, dim: int, chain: Chain, name: str = "state") -> Stat
         return _joined(_parts(entries, dim, chain, name), name)
     array = as_tensor(state, name)
     if array.shape in ((dim, dim), (*array.shape[:1], dim, dim)):
-        return _from_densities(array, chain, name)
+        trained = any(tensor.requires_grad for tensor in tensors_in(state))
+        return _from_densities(array, trained, chain, name)
     if array.ndim in (1, 2) and array.shape[-1] == dim:
         batch = len(array) if array.ndim == 2 else None
         return _from_vectors(array.reshape(-1, dim), batch, chain, name)
@@ -132,7 +134,8 @@ def _from_vectors(vectors: Tensor, batch: int | None, chain: Chain, name: str) -
     return State(batch, (vectors[:, None, :, None],), (density,), one, one)
 
 
-def _from_densities(array: Tensor, chain: Chain, name: str) -> State:
+def _from_densities(array: Tensor, trained: bool, chain: Chain, name: str) -> State:
+    """Rank one counts as pure, unless a gradient may lead away from the pure states."""
     batch = len(array) if array.ndim == 3 else None
     hint = "for vectors on several sites use PerSite([...]), and for a batch of them Batch([...])"
     try:
@@ -147,7 +150,7 @@ def _from_densities(array: Tensor, chain: Chain, name: str) -> State:
             f"{float(weights.min()):.2g}; {hint}"
         )
     rounding = 8 * torch.finfo(given.dtype).eps
-    if not given.requires_grad and (weights[:, -2] <= rounding * top).all():
+    if not trained and (weights[:, -2] <= rounding * top).all():
         # Each column of |v⟩⟨v| is a multiple of v.
         longest = given.diagonal(dim1=1, dim2=2).real.argmax(-1)
         vectors = given.take_along_dim(longest[:, None, None], dim=2)[:, :, 0]
@@ -209,5 +212,5 @@ def _padded(arrays: Sequence[Tensor]) -> Tensor:
     shape = [max(sizes) for sizes in zip(*(array.shape[1:] for array in arrays))]
     whole = arrays[0].new_zeros(len(arrays), *shape)
     for member, array in enumerate(arrays):
-        whole[(member, *map(slice, array.shape[1:]))] = array[0]
+        whole[member][tuple(slice(size) for size in array.shape[1:])] = array[0]
     return whole

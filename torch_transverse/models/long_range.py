@@ -1,0 +1,117 @@
+"""Couplings beyond nearest neighbours, from their terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse.inputs import whole_number
+from torch_transverse.models.arrays import identity, largest
+from torch_transverse.models.chain import Chain
+from torch_transverse.models.couplings import Coupling, require_shape, site_dimension
+from torch_transverse.models.mpo_blocks import Blocks
+from torch_transverse.models.mpo_hamiltonian import BlockModel
+from torch_transverse.models.terms import Term
+
+
+class LongRange(BlockModel):
+    """A uniform Hamiltonian from its terms, evolved like an `MPOHamiltonian`.
+
+    Each c is a real coupling, and P and Q are d × d matrices. The sum must be Hermitian.
+
+    Args:
+        onsite: Tuples (c, P), for c Σ P(x).
+        pairs: Tuples (c, P, Q, distance), for c Σ P(x) Q(x + distance).
+        decaying: Tuples (c, P, Q, decay), for c Σ decay^(r - 1) P(x) Q(x + r) over all r ≥ 1,
+            with |decay| < 1.
+    """
+
+    def __init__(
+        self, onsite: Sequence[Any] = (), pairs: Sequence[Any] = (), decaying: Sequence[Any] = ()
+    ) -> None:
+        self._settings = {"onsite": onsite, "pairs": pairs, "decaying": decaying}
+        self._onsite = [_factors(*term) for term in _listed(onsite, "onsite", "(c, P)")]
+        self._pairs = [
+            (_factors(name, term[:3]), whole_number(term[3], f"{name}'s distance", minimum=1))
+            for name, term in _listed(pairs, "pairs", "(c, P, Q, distance)")
+        ]
+        self._decaying = [
+            (_factors(name, term[:3]), Coupling(term[3], f"{name}'s decay"))
+            for name, term in _listed(decaying, "decaying", "(c, P, Q, decay)")
+        ]
+        joining = [factors for factors, _ in (*self._pairs, *self._decaying)]
+        if not joining:
+            raise ValueError("LongRange needs at least one term in pairs or decaying")
+        dim = site_dimension(joining[0][1], sites=1)
+        couplings = [decay for _, decay in self._decaying]
+        for factors in (*self._onsite, *joining):
+            couplings += factors
+            for operator in factors[1:]:
+                require_shape(operator, dim, dim)
+        super().__init__(dim, couplings)
+
+    def energy(self, time: float, chain: Chain) -> list[Term]:
+        if self._decaying:
+            raise self._unbounded()
+        field = self._blocks(time, chain).D[:, 0, 0]
+        products: list[tuple[Tensor, ...]] = [(field,)] if self._onsite else []
+        for factors, distance in self._pairs:
+            first, last = _read(factors, time, chain)
+            products.append((first, *[identity(self.dim, last)] * (distance - 1), last))
+        return self._on_every_site(products, chain)
+
+    def settings(self) -> dict[str, Any]:
+        return dict(self._settings)
+
+    def _blocks(self, time: float, chain: Chain) -> Blocks:
+        """A pair counts down its distance in channels; a decay loops in one.
+
+        Pairs that end in the same object Q share their channels.
+        """
+        one = torch.eye(self.dim, device=chain.device, dtype=chain.dtype)
+        entries: list[tuple[int, int, Tensor]] = []
+        channels: dict[tuple[int, int], int] = {}  # by Q and the sites still to go
+        for factors in self._onsite:
+            entries.append((0, -1, _read(factors, time, chain)[0]))
+        for factors, distance in self._pairs:
+            first, last = _read(factors, time, chain)
+            following = -1
+            for key in ((id(factors[2].value), to_go) for to_go in range(distance)):
+                if key not in channels:
+                    channels[key] = len(channels) + 1
+                    entries.append((channels[key], following, one if key[1] else last))
+                following = channels[key]
+            entries.append((0, following, first))
+        for channel, (factors, decay) in enumerate(self._decaying, start=len(channels) + 1):
+            first, last = _read(factors, time, chain)
+            rate = decay.at(time, chain)[0][:, None, None]
+            if largest(rate) >= 1:
+                raise ValueError(f"{decay.name} must be below 1 in modulus, got {largest(rate):g}")
+            entries += [(0, channel, first), (channel, channel, rate * one), (channel, -1, last)]
+        size = len(channels) + len(self._decaying) + 2
+        W = one.new_zeros(self.batch or 1, size, size, self.dim, self.dim)
+        for left, right, operator in entries:
+            W[:, left, right] += operator
+        return self._checked(Blocks.of(W))
+
+
+def _listed(terms: Any, name: str, form: str) -> list[tuple[str, Sequence[Any]]]:
+    length = form.count(",") + 1
+    if not isinstance(terms, list | tuple) or any(
+        not isinstance(term, list | tuple) or len(term) != length for term in terms
+    ):
+        raise TypeError(f"{name} must be a list of tuples {form}")
+    return [(f"{name}[{k}]", term) for k, term in enumerate(terms)]
+
+
+def _factors(name: str, term: Sequence[Any]) -> list[Coupling]:
+    """A term's coupling, then its operators."""
+    operators = [Coupling(op, f"{name}'s {x}", 2, check=None) for op, x in zip(term[1:], "PQ")]
+    return [Coupling(term[0], f"{name}'s coupling"), *operators]
+
+
+def _read(factors: list[Coupling], time: float, chain: Chain) -> list[Tensor]:
+    """A term's operators, with its coupling in the first."""
+    coupling, first, *rest = (factor.at(time, chain)[0] for factor in factors)
+    return [coupling[:, None, None] * first, *rest]

@@ -1,0 +1,60 @@
+"""The second-order MPO of exp(τH), after Van Damme et al."""
+
+import cmath
+import functools
+import itertools
+
+import torch
+from torch import Tensor
+
+from torch_transverse.models.arrays import identity
+from torch_transverse.models.mpo_blocks import Blocks
+from torch_transverse.models.rows import MPORow
+
+# The step's 3 × 3 blocks, each as the divisors of its words. A word stands for the sum over the
+# distinct orderings of its letters, with τ absorbed in them: τD, √τ B and √τ C.
+WORDS = (
+    ({"1": 1, "D": 1, "DD": 2, "DDD": 6}, {"C": 1, "CD": 2, "CDD": 6}, {"CC": 1, "CCD": 3}),
+    (
+        {"B": 1, "BD": 2, "BDD": 6},
+        {"A": 1, "BC": 2, "AD": 2, "BCD": 6, "ADD": 6},
+        {"AC": 1, "ACD": 3, "BCC": 3},
+    ),
+    ({"BB": 2, "BBD": 6}, {"AB": 2, "ABD": 6, "BBC": 6}, {"AA": 1, "ABC": 3, "AAD": 3}),
+)
+
+
+def second_order_step(blocks: Blocks, tau: complex) -> MPORow:
+    """exp(τH) + O(τ³), of bond 1 + χ + χ², in a gauge that weighs both virtual legs alike."""
+    A, B, C, D = blocks
+    gauge, root = _balance(B, C), cmath.sqrt(tau)
+    letters = {"A": A, "B": root * B / gauge, "C": root * C * gauge, "D": tau * D}
+    letters["1"] = identity(D.shape[-1], D)[None, None]
+    batch = max(len(block) for block in blocks)
+
+    @functools.cache
+    def product(word: tuple[str, ...]) -> Tensor:
+        """Matrix products on the site, Kronecker products on the virtual legs."""
+        last = letters[word[-1]]
+        if len(word) == 1:
+            return last.expand(batch, *last.shape[1:])
+        outer = product(word[:-1])[:, :, None, :, None] @ last[:, None, :, None, :]
+        return outer.flatten(3, 4).flatten(1, 2)
+
+    def entry(words: dict[str, int]) -> Tensor:
+        parts = [
+            product(ordering) / divisor
+            for word, divisor in words.items()
+            for ordering in sorted(set(itertools.permutations(word)))
+        ]
+        return torch.stack(parts).sum(0)
+
+    step = torch.cat([torch.cat([entry(words) for words in row], dim=2) for row in WORDS], dim=1)
+    bulk = step.permute(0, 4, 1, 2, 3)
+    return MPORow(bulk[:, :, :1], bulk, bulk[:, :, :, :1])
+
+
+def _balance(B: Tensor, C: Tensor) -> Tensor:
+    """The constant g [batch, 1, 1, 1, 1] that gives gC and B/g the same norm; 1 if either is 0."""
+    b, c = (torch.linalg.vector_norm(x.detach(), dim=(1, 2, 3, 4), keepdim=True) for x in (B, C))
+    return (b / c).sqrt().masked_fill(b * c == 0, 1)

@@ -1,11 +1,17 @@
 """Time evolution of quantum spin chains by transverse contraction, in PyTorch."""
 
+from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.health import AccuracyWarning
+from torch_transverse.algorithms.power.echo import LoschmidtEcho
+from torch_transverse.algorithms.power.method import PowerMethod
+from torch_transverse.algorithms.power.results import EchoResult, EchoStep, PowerResult, PowerStep
 from torch_transverse.algorithms.results import Result, Step
+from torch_transverse.algorithms.tebd import TEBD
 from torch_transverse.analysis import entropies
 from torch_transverse.models.circuits import Brickwork, StepTensors
 from torch_transverse.models.couplings import Batch, PerSite
 from torch_transverse.models.ising import Ising, KickedIsing
+from torch_transverse.models.long_range import LongRange
 from torch_transverse.models.mpo_hamiltonian import MPOHamiltonian
 from torch_transverse.models.nearest_neighbor import NearestNeighbor
 from torch_transverse.models.potts import Potts
@@ -23,29 +29,40 @@ from torch_transverse.tensors import (
     log_overlap,
     overlap,
 )
+from torch_transverse.truncation.public import Truncated, truncate
 from torch_transverse.truncation.settings import Truncation
 from torch_transverse.version import __version__
 
 __all__ = [
     "MPO",
     "MPS",
+    "TEBD",
     "XXZ",
     "AccuracyWarning",
     "Batch",
     "Brickwork",
+    "EchoResult",
+    "EchoStep",
     "Index",
     "Ising",
     "KickedIsing",
+    "LightCone",
+    "LongRange",
+    "LoschmidtEcho",
     "MPOHamiltonian",
     "NearestNeighbor",
     "Network",
     "PerSite",
     "Potts",
+    "PowerMethod",
+    "PowerResult",
+    "PowerStep",
     "Quench",
     "Result",
     "Step",
     "StepTensors",
     "Tensor",
+    "Truncated",
     "Truncation",
     "UniformMPS",
     "__version__",
@@ -54,4 +71,5 @@ __all__ = [
     "generalized_canonical",
     "log_overlap",
     "overlap",
+    "truncate",
 ]

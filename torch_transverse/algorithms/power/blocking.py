@@ -1,0 +1,111 @@
+"""Coarser networks: neighbouring columns as one, and consecutive temporal sites as one.
+
+At small bonds the number of torch calls sets the time, not the arithmetic. So the sweeps work on
+a few sites at once, which also makes each local problem see more of the vector.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache, reduce
+
+import torch
+from torch import Tensor
+
+from torch_transverse.linalg import qr, svd
+from torch_transverse.networks.column import Block, Column
+from torch_transverse.tensors.sweeps import orthogonalised
+
+_LEG, _MATRIX = 9, 32  # the largest blocked leg, and the largest side of its block as a matrix
+
+
+def joined(columns: Sequence[Column]) -> Column:
+    """Neighbouring columns as one, whose vertical leg is the product of theirs."""
+
+    @cache
+    def beside(a: Block, b: Block) -> Block:
+        left = a.tensor * a.right[:, None, None, :, None]
+        both = torch.einsum("bilmo,bjmrp->bijlrop", left, b.tensor)
+        return Block(both.flatten(5, 6).flatten(1, 2), a.left, b.right)
+
+    def pair(a: Column, b: Column) -> Column:
+        bottom, top = ((a[end][:, :, None] * b[end][:, None]).flatten(1) for end in (0, 2))
+        return Column(bottom, [beside(*blocks) for blocks in zip(a.blocks, b.blocks)], top)
+
+    return reduce(pair, columns)
+
+
+def grouping(column: Column) -> list[slice]:
+    """The runs of temporal sites that are treated as one."""
+    starts, size = [0], 1
+    for t, block in enumerate(column.blocks):
+        _, vertical, leg, _, _ = block.tensor.shape
+        if size > 1 and leg > 1 and size * leg > min(_LEG, _MATRIX // vertical):
+            starts, size = [*starts, t], 1
+        size *= leg
+    return [slice(*ends) for ends in zip(starts, [*starts[1:], len(column.blocks)])]
+
+
+def blocked_column(column: Column, groups: Sequence[slice]) -> list[Tensor]:
+    """Arrays [batch, in, left, right, out] of a column without a metric, with its ends closed."""
+
+    @cache
+    def stacked(*blocks: Block) -> Tensor:
+        return reduce(_then, (b.tensor for b in blocks)).expand(len(column.top), -1, -1, -1, -1)
+
+    arrays = [stacked(*column.blocks[group]) for group in groups]
+    arrays[0] = torch.einsum("bi,bilro->blro", column.bottom, arrays[0])[:, None]
+    arrays[-1] = arrays[-1] @ column.top[:, None, None, :, None]
+    return arrays
+
+
+def blocked(tensors: Sequence[Tensor], groups: Sequence[slice]) -> list[Tensor]:
+    """The tensors [batch, past, leg, future] of a vector, one for each group."""
+    return [reduce(_then, (a[:, :, :, None] for a in tensors[g]))[:, :, :, 0] for g in groups]
+
+
+def unblocked(
+    tensors: Sequence[Tensor], legs: Sequence[Sequence[int]], max_bond: int, cutoff: float
+) -> list[Tensor]:
+    """One tensor for each of the `legs` of each group, truncated from the past upwards."""
+    sites, carry = [], tensors[0].new_ones(len(tensors[0]), 1, 1)
+    for tensor, sizes in zip(orthogonalised(tensors, 0)[0], legs):
+        carry = torch.bmm(carry, tensor.flatten(2))
+        for size in sizes:
+            past = carry.shape[1]
+            isometry, carry = _split(carry.reshape(len(carry), past * size, -1), max_bond, cutoff)
+            sites.append(isometry.unflatten(1, (past, size)))
+    return sites
+
+
+def applied(column: Sequence[Tensor], tensors: Sequence[Tensor], max_bond: int) -> list[Tensor]:
+    """E|R⟩ up to a factor, at a bond of at most `max_bond`; a rough cut that sweeps then mend."""
+    if all(w.shape[1] * a.shape[1] <= max_bond for w, a in zip(column, tensors)):
+        return [_product(w, a) for w, a in zip(column, tensors)]
+    sites, carry = [], tensors[0].new_ones(len(tensors[0]), 1, 1)
+    for w, tensor in zip(column, orthogonalised(tensors, 0)[0]):
+        site = torch.bmm(carry, _product(w, tensor).flatten(2))
+        isometry, carry = _split(site.view(len(site), -1, w.shape[4] * tensor.shape[3]), max_bond)
+        sites.append(isometry.unflatten(1, (site.shape[1], -1)))
+        carry = carry / torch.linalg.vector_norm(carry, dim=(1, 2), keepdim=True)
+    return sites
+
+
+def complete_bonds(legs: Sequence[int]) -> list[int]:
+    """For each bond, the size at which it can hold any vector."""
+    return [min(math.prod(legs[:t]), math.prod(legs[t:])) for t in range(1, len(legs))]
+
+
+def _split(matrix: Tensor, max_bond: int, cutoff: float = 0) -> tuple[Tensor, Tensor]:
+    """An isometry, and the rest. Without a cutoff, directions of no weight stay in reserve."""
+    if not cutoff and min(matrix.shape[1:]) <= max_bond:
+        return qr(matrix)
+    u = svd(matrix, max_bond, cutoff or None).u
+    return u, torch.bmm(u.mH, matrix)
+
+
+def _product(w: Tensor, tensor: Tensor) -> Tensor:
+    return torch.einsum("bilro,barc->bialoc", w, tensor).flatten(4, 5).flatten(1, 2)
+
+
+def _then(first: Tensor, second: Tensor) -> Tensor:
+    return torch.einsum("bilro,bomsp->bilmrsp", first, second).flatten(4, 5).flatten(2, 3)

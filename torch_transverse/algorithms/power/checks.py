@@ -1,0 +1,82 @@
+"""What the power method refuses to do, and the signs that its result is not to be trusted."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.fronts import require_suitable
+from torch_transverse.algorithms.power.results import PowerResult
+from torch_transverse.algorithms.power.solver import Options, Pair, Reading
+from torch_transverse.networks.conversion import from_mps
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.network import Network
+from torch_transverse.tensors import MPS
+
+_TOO_MUCH = 1e-4  # a discarded weight that leaves two or three digits
+_VIOLATION = 1e-3
+
+
+def require_possible(network: Network, options: Options) -> None:
+    """Refuse, with the reason, what cannot work on this network."""
+    grid, method = network._grid, options.truncation.method
+    if grid.sites is not None:
+        raise ValueError(
+            f"PowerMethod needs an infinite chain, but the quench has sites={grid.sites}; "
+            "use FiniteChain for observables and finite_amplitude for amplitudes"
+        )
+    if options.optimize_operator and network._observable is None:
+        raise ValueError("optimize_operator needs the network of an expectation value")
+    # With an operator, "rtm_sym" updates the right vector alone and takes its mirror image.
+    mirrored = method == "rtm_sym" and options.optimize_operator
+    if mirrored and grid.symmetric:
+        return
+    require_suitable(options.truncation, grid, options.optimize_operator and not mirrored)
+
+
+def starting_pair(start: Any, grid: Grid) -> Pair | None:
+    """The user's `start` as a left and a right vector at cut 0."""
+    if start is None:
+        return None
+    if isinstance(start, PowerResult):
+        start = start.left, start.right
+    both = (start, start) if isinstance(start, MPS) else start
+    if not isinstance(both, tuple | list) or len(both) != 2:
+        raise TypeError(f"start must be an MPS, a pair (left, right) or a result, got {start!r}")
+    left, right = (from_mps(mps, grid, 0, "start") for mps in both)
+    if not len(left.tensors) == len(right.tensors) == grid.height:
+        raise ValueError(f"start must have {grid.height} sites, got {min(map(len, both))}")
+    return right if grid.symmetric else left, right
+
+
+def symptom(network: Network, reading: Reading, iterations: int) -> str | None:
+    """Why the final reading is not to be trusted, if there is a sign of it."""
+    larger = "Raise max_bond."
+    stuck = larger if reading.finished else "Raise max_iterations or max_bond."
+    signs = [
+        (
+            ~reading.converged,
+            reading.residual,
+            f"no convergence after {iterations} iterations, at a residual of {{}}. {stuck}",
+        ),
+        (
+            reading.discarded > _TOO_MUCH,
+            reading.discarded,
+            f"the bond {reading.bond_dim} is too small: the discarded weight is {{}}. {larger}",
+        ),
+    ]
+    if network._observable is not None and reading.value is not None:
+        time = network.steps * network.quench.dt
+        excess = reading.value.abs() / network._observable.bounds(time, network._grid.cell) - 1
+        drift = reading.log_eigenvalue.expm1().abs()
+        signs += [
+            (excess > _VIOLATION, excess, "the value exceeds its operator's norm by {}. " + larger),
+            (drift > _VIOLATION, drift, "the norm of the state is off by {} a cell. " + larger),
+        ]
+    return next((_located(*sign) for sign in signs if sign[0].any()), None)
+
+
+def _located(failed: Tensor, sizes: Tensor, text: str) -> str:
+    member = int(torch.nonzero(failed)[0])
+    where = f"in member {member} of the batch, " if len(failed) > 1 else ""
+    return where + text.format(f"{float(sizes[member]):.2g}")

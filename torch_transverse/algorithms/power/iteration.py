@@ -1,0 +1,167 @@
+"""Plain power iteration: apply a column to each vector, compress, and repeat."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.fronts import Fronts
+from torch_transverse.algorithms.power import readout
+from torch_transverse.algorithms.power.ends import log_overlap, stirred
+from torch_transverse.algorithms.power.solver import Options, Pair, Reading
+from torch_transverse.models.arrays import identity, kron
+from torch_transverse.models.terms import Term
+from torch_transverse.networks.column import Vector
+from torch_transverse.networks.grid import Grid
+from torch_transverse.truncation.kernel import Compressed, compress_alone, compress_pair
+from torch_transverse.truncation.sandwich import Sandwich
+from torch_transverse.truncation.settings import Truncation
+
+_GROWTH = 2  # with `grow_bond`, the limit of the bond rises by this much in each iteration
+
+
+@dataclass(frozen=True, eq=False)
+class IterationState:
+    """All that the iteration remembers.
+
+    Attributes:
+        bond: The limit of the bond in the latest iteration.
+        entropies: Those of the weights kept at each bond, [batch, bonds], if they are watched.
+    """
+
+    fronts: Fronts
+    bond: int
+    entropies: Tensor | None
+    residual: Tensor
+    converged: Tensor
+
+
+class Iteration:
+    """The power method of the paper, for any network.
+
+    Args:
+        terms: The operator of an expectation value, on sites of the size `dim`.
+    """
+
+    def __init__(self, grid: Grid, options: Options, terms: Sequence[Term], dim: int) -> None:
+        self.grid, self.options, self.terms, self.dim = grid, options, terms, dim
+        self._aimed = options.optimize_operator and options.truncation.method != "rdm"
+
+    def start(self, pair: Pair | None) -> IterationState:
+        """The state before the first iteration, from the edges or from a pair at cut 0."""
+        grid, bond = self.grid, self.options.truncation.max_bond
+        if pair is None:
+            left, right = edges(grid, bond)
+            if self.options.boundary == "ring" and not self.terms and grid.height:
+                left, right = (v._replace(tensors=stirred(v.tensors)) for v in (left, right))
+            pair = left, right
+        if self._aimed:
+            pair = readout.complex_vector(pair[0]), readout.complex_vector(pair[1])
+        fronts = readout.through_cell(grid, pair, bond)
+        unknown = torch.full_like(fronts.discarded, torch.inf)
+        first = min(bond, pair[1].bond_dim) if self.options.grow_bond else bond
+        return IterationState(fronts, first, None, unknown, unknown < 0)
+
+    def advance(self, state: IterationState) -> IterationState:
+        """A new pair of vectors at every cut."""
+        options, fronts = self.options, state.fronts
+        if not self.grid.height:
+            return replace(state, residual=fronts.discarded, converged=fronts.discarded == 0)
+        bond = min(state.bond + _GROWTH, options.truncation.max_bond)
+        truncation = replace(options.truncation, max_bond=bond)
+        pairs: list[Compressed] = []
+        while len(pairs) < self.grid.cell:
+            new = [self._compressed(fronts, cut, truncation) for cut in fronts.next_cuts]
+            fronts, pairs = fronts.renewed(new), pairs + new
+        discarded = torch.stack([pair.discarded for pair in pairs]).amax(0)
+        fronts = replace(fronts, discarded=discarded)
+
+        entropies, limit = None, torch.full_like(discarded, options.tol)
+        if options.criterion == "entropy":
+            weights = [w for pair in pairs for w in pair.weights]
+            entropies = torch.stack([torch.zeros_like(limit), *map(_entropy, weights)], 1)
+            before = torch.inf if state.entropies is None else state.entropies
+            residual = (entropies - before).abs().amax(1)
+        else:
+            old, now = ((f.lefts + f.rights) for f in (state.fronts, fronts))
+            changes = [
+                _distance(*both) for both in {tuple(map(id, p)): p for p in zip(old, now)}.values()
+            ]
+            residual = torch.stack(changes).amax(0)
+            limit = limit.maximum(discarded.sqrt().clamp(max=1e-2))
+        growing = fronts.bond_dim == bond < options.truncation.max_bond
+        return IterationState(
+            fronts, bond, entropies, residual, (residual <= limit) & (not growing)
+        )
+
+    def read(self, state: IterationState) -> Reading:
+        fronts, value = state.fronts, None
+        if self.terms:
+            value = readout.expectation(self.grid, fronts, self.terms, self.dim, state.bond)
+        log, finished = readout.log_eigenvalue(self.grid, fronts), bool(state.converged.all())
+        return Reading(
+            log, value, state.residual, fronts.discarded, state.converged, fronts.bond_dim, finished
+        )
+
+    def vectors(self, state: IterationState) -> Pair:
+        """The left and the right vector at cut 0, up to factors."""
+        return state.fronts.around(0, 0)
+
+    def _compressed(self, fronts: Fronts, cut: int, truncation: Truncation) -> Compressed:
+        grid = self.grid
+        left, right = fronts.around(cut - 1, 2)
+        if not self._aimed:
+            sandwich = Sandwich(left, (grid.column(cut - 1), grid.column(cut)), right)
+            return compress_pair(sandwich, truncation, grid.symmetric)
+
+        # ⟨L O|1 R⟩ gives the new right vector, and ⟨L 1|O R⟩ the new left one.
+        matrix = _whole(self.terms, self.dim)
+        width, one = round(math.log(matrix.shape[-1], self.dim)), identity(self.dim, matrix)[None]
+
+        def against(*factors: Tensor, site: int) -> Compressed:
+            starts = (site, cut)
+            columns = [readout.with_operator(grid, *a, self.dim)[0] for a in zip(starts, factors)]
+            ends = fronts.around(site, width + 1)
+            return compress_pair(Sandwich(ends[0], columns, ends[1]), truncation, False)
+
+        new = against(matrix, one, site=cut - width)
+        mirror = new.vectors[1]
+        if truncation.method == "rtm" or not grid.symmetric:
+            mirror = against(one, matrix, site=cut - 1).vectors[0]
+        return new._replace(vectors=[mirror, new.vectors[1]])
+
+
+def edges(grid: Grid, max_bond: int) -> Pair:
+    """The first and the last unit cell of an open chain."""
+    truncation = Truncation(max_bond, method="rdm")
+    left = right = grid.empty().padded(grid.height, grid.bottoms[0].detach())
+    for x in range(grid.cell):
+        first = grid.column(x, edge=None if x else "left").mirrored()
+        (left,) = compress_alone(first, left, truncation).vectors
+        last = grid.column(-1 - x, edge=None if x else "right")
+        (right,) = compress_alone(last, right, truncation).vectors
+    return right if grid.symmetric else left, right
+
+
+def _whole(terms: Sequence[Term], dim: int) -> Tensor:
+    """The sum of the terms, each moved to site 0, as one matrix."""
+    matrices = [term.matrix() for term in terms]
+    size = max(matrix.shape[-1] for matrix in matrices)
+    padded = [kron(m, identity(size // m.shape[-1], m)[None]) for m in matrices]
+    return torch.stack(torch.broadcast_tensors(*padded)).sum(0)
+
+
+def _distance(old: Vector, new: Vector) -> Tensor:
+    """The sine [batch] of the angle between two vectors: the residual |E v - λ v| / |E v|."""
+    a, b = old.tensors, new.tensors
+    bra, ket = [t.conj() for t in a], [t.conj() for t in b]
+    log = (2 * log_overlap(bra, b) - log_overlap(bra, a) - log_overlap(ket, b)).real
+    rounding = 4 * len(a) * torch.finfo(log.dtype).eps
+    return (-log.expm1() - rounding).clamp(min=0).sqrt()
+
+
+def _entropy(weights: Tensor) -> Tensor:
+    shares = weights.abs() / weights.abs().sum(1, keepdim=True)
+    return -torch.xlogy(shares, shares).sum(1)

@@ -1,0 +1,248 @@
+"""The power method, as users meet it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse import inputs
+from torch_transverse.algorithms.health import warn
+from torch_transverse.algorithms.power import readout
+from torch_transverse.algorithms.power.checks import require_possible, starting_pair, symptom
+from torch_transverse.algorithms.power.ends import meets_edges
+from torch_transverse.algorithms.power.iteration import Iteration, edges
+from torch_transverse.algorithms.power.results import PowerResult, PowerStep
+from torch_transverse.algorithms.power.search import Search
+from torch_transverse.algorithms.power.solver import Options, Pair, Reading, default_tol
+from torch_transverse.algorithms.progress import checked_progress, progress_bar
+from torch_transverse.linalg.autograd import attach, refuse
+from torch_transverse.networks.conversion import to_mps
+from torch_transverse.networks.network import Network
+from torch_transverse.tensors import MPS
+from torch_transverse.truncation.settings import Truncation, truncation_or_default
+
+_DAMPING = 0.3
+_WIDEST_CELL = 64  # the sweeps join a cell's columns, which multiplies their vertical legs
+
+
+class PowerMethod:
+    """The dominant eigenvalue and eigenvectors of the columns of an infinite chain.
+
+    Iterating yields a `PowerStep` for each iteration; `run()` does those that are left.
+
+    An amplitude is solved by local eigen-sweeps, with a bond that grows as far as `tol` needs and
+    a search for larger eigenvalues. An expectation value, a named `truncation.method` and
+    `criterion="entropy"` take plain power iteration.
+
+    Args:
+        network: From `Quench.amplitude` or `Quench.expectation`.
+        truncation: The limits and the method of the compression.
+        tol: The goal of the criterion, by default 1e-5 (4e-5 in single precision). A residual
+            that is as small as the truncation lets it be also counts as converged.
+        progress: Whether to show a counter. None shows it in terminals and notebooks.
+        max_iterations: The run stops here, with a warning.
+        boundary: "ring" gives the dominant eigenvalue, and "open" the largest one that the
+            edges of an open chain reach. Expectation values do not depend on it.
+        start: An MPS for both vectors, a pair (left, right), or a `PowerResult`.
+        criterion: "residual" is |E R - λ R| / |λ R|; "entropy" is the largest change in the
+            entropy of the weights kept at a bond.
+        grow_bond: Whether plain iteration lets the bond rise by only 2 in each iteration.
+        optimize_operator: Whether the RTM holds the operator of an expectation value.
+        normalize: "overlap" returns vectors with ⟨L|R⟩ = 1, and "norm" with unit norms.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        truncation: Truncation | None = None,
+        tol: float | None = None,
+        progress: bool | None = None,
+        *,
+        max_iterations: int = 1000,
+        boundary: str = "ring",
+        start: MPS | tuple[MPS, MPS] | PowerResult | None = None,
+        criterion: str = "residual",
+        grow_bond: bool = False,
+        optimize_operator: bool = False,
+        normalize: str = "overlap",
+    ) -> None:
+        self.network: Network = inputs.instance(network, "network", Network)
+        grid = network._grid
+        self._options = options = Options(
+            truncation_or_default(truncation),
+            default_tol(grid.space.dtype) if tol is None else inputs.positive_number(tol, "tol"),
+            inputs.whole_number(max_iterations, "max_iterations", 1),
+            inputs.choice(boundary, "boundary", ("ring", "open")),
+            inputs.choice(criterion, "criterion", ("residual", "entropy")),
+            inputs.instance(grow_bond, "grow_bond", bool),
+            inputs.instance(optimize_operator, "optimize_operator", bool),
+            inputs.choice(normalize, "normalize", ("overlap", "norm")),
+        )
+        self._progress = checked_progress(progress)
+        require_possible(network, options)
+
+        tuned = options.truncation.method == "auto" and options.criterion == "residual"
+        self._grid = grid = grid.damped(_DAMPING) if tuned and grid.space.folded else grid
+        terms, dim = readout.terms_of(network), network._recipe.dim
+        with torch.no_grad():
+            self._start = starting_pair(start, grid)
+            sweeps = tuned and not terms and grid.height and dim**grid.cell <= _WIDEST_CELL
+            self._solver: Any = (
+                Search(grid, options) if sweeps else Iteration(grid, options, terms, dim)
+            )
+        self._state: Any = None
+        self._reading: Reading | None = None
+        self._iterations = 0
+        self._warned = False
+
+    def __iter__(self) -> Iterator[PowerStep]:
+        with progress_bar(self._progress, "PowerMethod", None) as bar:
+            while not self._done():
+                reading = self._advance()
+                if not bar.disable:
+                    state = f"residual={reading.residual.max():.1e}, bond={reading.bond_dim}"
+                    bar.set_postfix_str(state, refresh=False)
+                    bar.update()
+                reason = "steps carry no gradient; differentiate the result of run()"
+                log = refuse(reading.log_eigenvalue.clone(), self._sources(), reason)
+                yield PowerStep(self._iterations, **self._estimates(log, reading))
+
+    def __next__(self) -> PowerStep:
+        return next(iter(self))
+
+    def run(self) -> PowerResult:
+        """Do the iterations that are left, and return the result."""
+        for _ in self:
+            pass
+        return self.result
+
+    @property
+    def result(self) -> PowerResult:
+        """The result of the iterations so far."""
+        reading, grid = self._reading or self._advance(), self._grid
+        with torch.no_grad():
+            pair = self._solver.vectors(self._state)
+            converged = reading.converged & self._on_branch(pair)
+        left, right = self._shown(pair)
+        log = self._differentiable(reading.log_eigenvalue.clone(), pair)
+        return PowerResult(
+            **self._estimates(log, reading),
+            left=left,
+            right=right,
+            converged=converged if self.network._batched else bool(converged),
+            iterations=self._iterations,
+            cell=grid.cell,
+            settings=self._settings(),
+        )
+
+    def __repr__(self) -> str:
+        return f"PowerMethod({self.network!r}, at iteration {self._iterations})"
+
+    def _done(self) -> bool:
+        limit = self._iterations >= self._options.max_iterations
+        return self._reading is not None and (self._reading.finished or limit)
+
+    @torch.no_grad()
+    def _advance(self) -> Reading:
+        """One iteration. The state changes only once the work is done."""
+        try:
+            state = self._solver.advance(self._state or self._solver.start(self._start))
+            reading: Reading = self._solver.read(state)
+            if reading.log_eigenvalue.isnan().any():
+                raise ArithmeticError("the eigenvalue is not a number")
+        except ArithmeticError as error:
+            raise ValueError(
+                "the columns annihilate a vector, or the left and right vectors are orthogonal. "
+                "Either the amplitude is zero, as when a conservation law forbids it, or start or "
+                "max_bond is unfit"
+            ) from error
+        self._state, self._reading, self._iterations = state, reading, self._iterations + 1
+        if self._done():
+            self._warn(symptom(self.network, reading, self._iterations))
+        return reading
+
+    def _warn(self, reason: str | None) -> None:
+        if reason and not self._warned:
+            self._warned = True
+            time = self.network.steps * self.network.quench.dt
+            warn(f"the power method's result at t = {time:g} is not to be trusted: {reason}")
+
+    def _on_branch(self, pair: Pair) -> Tensor | bool:
+        """Whether [batch] an open chain's run has kept to a branch that its edges reach."""
+        if self._options.boundary == "ring" or self.network._observable or not self._grid.height:
+            return True
+        left, right = edges(self._grid, self._options.truncation.max_bond)
+        reached = meets_edges(pair[0].tensors, pair[1].tensors, (left.tensors, right.tensors))
+        if not reached.all():
+            self._warn("it has strayed to an eigenvalue that the open chain does not have.")
+        return reached
+
+    def _sources(self) -> tuple[Tensor, ...]:
+        """The arrays behind the network and its operator that require grad."""
+        if not torch.is_grad_enabled():
+            return ()
+        observable, time = self.network._observable, self.network.steps * self.network.quench.dt
+        factors = [f for term in observable.terms(time) for f in term.factors] if observable else []
+        return (*self._grid.sources, *(factor for factor in factors if factor.requires_grad))
+
+    def _differentiable(self, log: Tensor, pair: Pair) -> Tensor:
+        """The log eigenvalue with its Hellmann-Feynman gradient."""
+        if not (sources := self._sources()):
+            return log
+        if self.network._observable is not None:
+            return refuse(log, sources, _NO_GRADIENT)
+        if not log.isfinite().all():
+            return refuse(log, sources, "the rate of an amplitude that is zero has no gradient")
+        with torch.no_grad():
+            left, right = (v._replace(tensors=[a.clone() for a in v.tensors]) for v in pair)
+            fronts = readout.through_cell(self._grid, (left, right), 2 * max(16, right.bond_dim))
+        return attach(log, [readout.log_tangent(self._grid, fronts)], lambda gradient: [gradient])
+
+    def _estimates(self, log: Tensor, reading: Reading) -> dict[str, Any]:
+        member = slice(None) if self.network._batched else 0
+        value = reading.value
+        return {
+            "eigenvalue": log.exp()[member],
+            "rate": (-2 / self._grid.cell * log.real)[member],
+            "value": value
+            if value is None
+            else refuse(value, self._sources(), _NO_GRADIENT)[member],
+            "residual": reading.residual.clone()[member],
+            "bond_dim": reading.bond_dim,
+            "discarded_weight": reading.discarded.clone()[member],
+        }
+
+    def _shown(self, pair: Pair) -> tuple[MPS, MPS]:
+        """The normalised vectors in the paper's gauge."""
+        batched, shift = self.network._batched, readout.log_pairing(self._grid, 0, *pair) / 2
+        shown = []
+        for vector in pair[pair[0] is pair[1] :]:
+            mps = to_mps(
+                vector._replace(log_scale=vector.log_scale - shift), self._grid, 0, batched
+            )
+            mps = mps.normalized() if self._options.normalize == "norm" else mps
+            if sources := self._sources():
+                reason = "left and right carry no gradient; only rate and eigenvalue do"
+                log_scale, *arrays = (
+                    refuse(a, sources, reason) for a in (mps.log_scale, *mps.arrays)
+                )
+                mps = MPS(arrays, log_scale=log_scale)
+            shown.append(mps)
+        return shown[0], shown[-1]
+
+    def _settings(self) -> dict[str, Any]:
+        options, network = asdict(self._options), self.network
+        return {
+            "algorithm": "PowerMethod",
+            "quench": repr(network.quench),
+            "dt": network.quench.dt,
+            "steps": network.steps,
+            "cooling": network.cooling,
+            **options.pop("truncation"),
+            **options,
+        }
+
+
+_NO_GRADIENT = "PowerMethod gives no gradient of an expectation value; use LightCone"

@@ -1,0 +1,213 @@
+"""The fast solver for amplitudes: sweep, raise the bond as far as needed, and try every rival."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.power import blocking
+from torch_transverse.algorithms.power.ends import stirred
+from torch_transverse.algorithms.power.rivals import SAFETY, admissible, spread, strongest_rival
+from torch_transverse.algorithms.power.solver import Options, Pair, Reading
+from torch_transverse.algorithms.power.sweep import Centred, Transfer, centred, quotients, swept
+from torch_transverse.networks.column import Column, Vector
+from torch_transverse.networks.grid import Grid
+
+_FIRST_BOND, _GROWTH = 16, 1.5
+_FIRST_COLUMNS = 3  # power steps that clear the start of all but the leading eigenvectors
+_PATIENCE = 6  # iterations without progress after which a vector is left as it is
+_RESOLVED = 3  # a bond resolves residuals down to this many times its weakest Schmidt value
+
+
+@dataclass(frozen=True, eq=False)
+class SearchState:
+    """All that the search remembers between iterations.
+
+    Attributes:
+        trial: A rival of `best` that is being swept in its place, if any.
+        bond: The present limit of the bond.
+        known: The eigenvalues [members] that have lost to `best`.
+        doubt: Whether [members] a rival has neither won nor lost.
+        residuals: The residual [members] after each iteration on the vector being swept.
+    """
+
+    best: Centred
+    trial: Centred | None
+    bond: int
+    known: tuple[Tensor, ...]
+    doubt: Tensor
+    residuals: tuple[Tensor, ...] = ()
+    finished: bool = False
+
+
+class Search:
+    """Finds the dominant eigenvectors of a unit cell of an amplitude's network."""
+
+    def __init__(self, grid: Grid, options: Options) -> None:
+        self.grid, self.options = grid, options
+        sites = range(grid.cell)
+        column = blocking.joined([grid.column(x) for x in sites])
+        self.groups = blocking.grouping(column)
+        self.legs = [[b.tensor.shape[2] for b in column.blocks[group]] for group in self.groups]
+        self.complete = blocking.complete_bonds([math.prod(legs) for legs in self.legs])
+        self.transfer = Transfer(self._sided(column, column), len(self.groups) // 2, grid.batch)
+        left, right = (
+            blocking.joined([grid.column(x, edge=side if x == end else None) for x in sites])
+            for side, end in (("left", sites[0]), ("right", sites[-1]))
+        )
+        self.edges = [array[:, :, :, 0] for array in self._sided(left, right)]
+        self._required = self.edges if options.boundary == "open" else None
+
+    @torch.inference_mode()
+    def start(self, pair: Pair | None) -> SearchState:
+        """The state before the first sweep, from the edges or from a pair at cut 0."""
+        bond, columns = _FIRST_BOND, _FIRST_COLUMNS
+        if pair is None:
+            tensors = self._required or stirred(self.edges)
+        else:
+            bond, columns = max(bond, pair[1].bond_dim), 1
+            left, right = (blocking.blocked(vector.tensors, self.groups) for vector in pair)
+            tensors = right if self.grid.symmetric else list(map(_stacked, right, left))
+        return self._grown(tensors, bond, columns)
+
+    @torch.inference_mode()
+    def advance(self, state: SearchState) -> SearchState:
+        """One sweep over half of the sites and back, and what follows from it."""
+        upper = len(state.residuals) % 2 == 1
+        vector = swept(self.transfer, state.trial or state.best, upper)
+        state = replace(state, residuals=(*state.residuals, self._residual(vector)))
+        if len(state.residuals) < 2:  # the other half has not been swept
+            return replace(state, **{"trial" if state.trial else "best": vector})
+        if state.trial is not None:
+            return self._judged(state, vector)
+        state = replace(state, best=vector)
+        resting = self._settled(vector, state.bond) | _stalled(state.residuals)
+        return self._planned(state) if resting.all() else state
+
+    @torch.inference_mode()
+    def read(self, state: SearchState) -> Reading:
+        best = state.best
+        converged = self._settled(best, state.bond) & ~state.doubt & state.finished
+        weight = self._weakest(best, state.bond) ** 2
+        bond = max(tensor.shape[1] for tensor in best.tensors())
+        log = self._eigenvalue(best)[0].log()
+        return Reading(log, None, self._residual(best), weight, converged, bond, state.finished)
+
+    @torch.inference_mode()
+    def vectors(self, state: SearchState) -> Pair:
+        """The left and the right vector at cut 0, up to factors."""
+        cutoff = self.options.truncation.cutoff or 0
+        tensors = blocking.unblocked(state.best.tensors(), self.legs, state.bond, cutoff)
+        members, scale = self.grid.batch, self.grid.empty().log_scale
+        right = Vector([tensor[:members] for tensor in tensors], scale)
+        return right if self.grid.symmetric else Vector(
+            [a[members:] for a in tensors], scale
+        ), right
+
+    def _planned(self, state: SearchState) -> SearchState:
+        """With `best` at rest: try a rival, raise the bond, or finish."""
+        truncation, best = self.options.truncation, state.best
+        wanted = self.options.tol if truncation.cutoff is None else truncation.cutoff**0.5
+        enough = self._weakest(best, state.bond) <= wanted
+        enough &= self._settled(best, state.bond) & ~state.doubt
+        grow = state.bond < min(truncation.max_bond, max(self.complete, default=1))
+        grow = grow and not enough.all()
+        known = (*state.known, self._eigenvalue(best)[0])
+        # Close calls wait for the final bond, where the Ritz values are sharpest.
+        rival = strongest_rival(self.transfer, best, known, self._required, 0 if grow else SAFETY)
+        if rival.found.any():
+            return replace(
+                state, trial=rival.vector, known=(*state.known, rival.value), residuals=()
+            )
+        if grow:
+            return self._grown(best.tensors(), math.ceil(_GROWTH * state.bond), 1)
+        return replace(state, finished=True)
+
+    def _judged(self, state: SearchState, trial: Centred) -> SearchState:
+        """Go on with a trial until it has won or lost in every member."""
+        value, error = self._eigenvalue(trial)
+        holder, residual = self._eigenvalue(state.best)[0], state.residuals[-1]
+        settled = self._settled(trial, state.bond)
+        margin = SAFETY * (error + residual * value.abs()) * ~settled
+        tie = 1 + self.options.tol**2 + 100 * torch.finfo(value.dtype).eps
+        lead = value.abs() - holder.abs() * tie
+        won, lost = (lead > 0) & settled, lead + margin <= 0
+        if not (won | lost | _stalled(state.residuals)).all():
+            return replace(state, trial=trial)
+        won = (won | (lead > margin)) & admissible(self.transfer, trial, self._required)
+        return self._planned(
+            replace(
+                state,
+                best=_chosen(won, trial, state.best),
+                trial=None,
+                known=(*state.known, torch.where(won, holder, value)),
+                doubt=state.doubt | ~(settled | lost | won),
+            )
+        )
+
+    def _grown(self, tensors: list[Tensor], bond: int, columns: int) -> SearchState:
+        """A fresh state, after at least `columns` power steps that fill the bond up to `bond`."""
+        bond = min(bond, self.options.truncation.max_bond)
+        for count in range(columns + bond.bit_length()):
+            full = all(a.shape[1] >= min(bond, n) for a, n in zip(tensors[1:], self.complete))
+            if count < columns or not full:
+                tensors = blocking.applied(self.transfer.arrays, tensors, bond)
+        doubt = tensors[0].new_zeros(self.grid.batch, dtype=torch.bool)
+        return SearchState(centred(self.transfer, tensors), None, bond, (), doubt)
+
+    def _eigenvalue(self, vector: Centred) -> tuple[Tensor, Tensor]:
+        """The eigenvalue [members], and the error of its one-sided estimates."""
+        two_sided, one_sided = quotients(self.transfer, vector)
+        return two_sided[: self.grid.batch], self._worst((two_sided - one_sided).abs())
+
+    def _residual(self, vector: Centred) -> Tensor:
+        return self._worst(torch.maximum(vector.lower.residual, vector.upper.residual))
+
+    def _weakest(self, vector: Centred, bond: int) -> Tensor:
+        """The largest [members] of the last Schmidt values at the bonds that truncate."""
+        last = [torch.zeros_like(vector.lower.residual)]
+        for half, complete in ((vector.lower, self.complete), (vector.upper, self.complete[::-1])):
+            sizes = zip(half.weakest, half.tensors, complete)
+            last += [s for s, tensor, n in sizes if tensor.shape[3] == bond < n]
+        return self._worst(torch.stack(last).amax(0))
+
+    def _settled(self, vector: Centred, bond: int) -> Tensor:
+        resolution = _RESOLVED * self._weakest(vector, bond)
+        return self._residual(vector) <= resolution.clamp(max=1e-2).clamp(min=self.options.tol)
+
+    def _worst(self, x: Tensor) -> Tensor:
+        return x.view(-1, self.grid.batch).amax(0)
+
+    def _sided(self, left: Column, right: Column) -> list[Tensor]:
+        """The blocked arrays that act on the right vectors, and on the left ones if they differ."""
+        arrays = blocking.blocked_column(right, self.groups)
+        if self.grid.symmetric:
+            return arrays
+        return list(map(_stacked, arrays, blocking.blocked_column(left.mirrored(), self.groups)))
+
+
+def _stalled(residuals: tuple[Tensor, ...]) -> Tensor:
+    """Whether [members] the latest iterations have failed to lower the residual."""
+    history = torch.stack(residuals[1:])
+    if len(history) <= _PATIENCE:
+        return history[-1].isnan()
+    return ~(history[-_PATIENCE:].amin(0) < 0.7 * history[:-_PATIENCE].amin(0))
+
+
+def _stacked(right: Tensor, left: Tensor) -> Tensor:
+    """Two arrays on one batch axis, padded with zeros to a common shape."""
+    shape = [max(sizes) for sizes in zip(right.shape, left.shape)]
+    both = right.new_zeros(2, *shape)
+    for target, array in zip(both, (right, left)):
+        target[tuple(map(slice, array.shape))] = array
+    return both.flatten(0, 1)
+
+
+def _chosen(mask: Tensor, first: Any, second: Any) -> Any:
+    """Of two nests of arrays, `first` in the members of `mask` and `second` in the others."""
+    if isinstance(first, Tensor):
+        return torch.where(spread(mask, first), first, second)
+    parts = [_chosen(mask, a, b) for a, b in zip(first, second)]
+    return parts if isinstance(first, list) else type(first)(*parts)

@@ -1,0 +1,48 @@
+"""What the two solvers have in common: their options, and what they report of an iteration."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse.networks.column import Vector
+from torch_transverse.truncation.settings import Truncation
+
+Pair = tuple[Vector, Vector]  # left and right
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `PowerMethod`."""
+
+    truncation: Truncation
+    tol: float
+    max_iterations: int
+    boundary: str
+    criterion: str
+    grow_bond: bool
+    optimize_operator: bool
+    normalize: str
+
+
+class Reading(NamedTuple):
+    """The state of a solver after an iteration; every tensor is [batch].
+
+    Attributes:
+        log_eigenvalue: Of a whole unit cell.
+        finished: Whether the solver has nothing left to try.
+    """
+
+    log_eigenvalue: Tensor
+    value: Tensor | None
+    residual: Tensor
+    discarded: Tensor
+    converged: Tensor
+    bond_dim: int
+    finished: bool
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    """A residual that leaves an error of about 1e-10 in an eigenvalue, if the precision allows."""
+    return max(1e-5, 300 * torch.finfo(dtype).eps)

@@ -1,0 +1,224 @@
+"""Local eigen-sweeps: each site in turn takes a Ritz vector of the column projected on it.
+
+The projection is orthogonal, with the vector's own conjugate as the bra; the oblique one with the
+left vector breeds spurious eigenvalues. Only the eigenvalue is read two-sidedly, as ⟨L|E|R⟩/⟨L|R⟩,
+whose error is of second order. The batch axis holds the right vectors and then, unless the network
+is mirror symmetric, the left ones, as right vectors of the mirrored column.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torch_transverse.algorithms.power.krylov import Ritz, arnoldi
+
+_KRYLOV = 4  # vectors at each site
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """The transfer matrix, as arrays [batch, in, left, right, out] around the site `middle`.
+
+    Attributes:
+        members: The size of the network's own batch, which the left vectors double.
+    """
+
+    arrays: Sequence[Tensor]
+    middle: int
+    members: int
+
+    @cached_property
+    def upward(self) -> list[Tensor]:
+        """Each array as a matrix [batch, 1, (left out), (in right)]."""
+        matrix = cache(lambda w: w.permute(0, 2, 4, 1, 3).flatten(3, 4).flatten(1, 2)[:, None])
+        return [matrix(w) for w in self.arrays]
+
+    @cached_property
+    def flipped(self) -> "Transfer":
+        """Past and future exchanged."""
+        turned = cache(lambda w: w.transpose(1, 4))
+        arrays = [turned(w) for w in reversed(self.arrays)]
+        return Transfer(arrays, len(arrays) - 1 - self.middle, self.members)
+
+    def partner(self, x: Tensor) -> Tensor:
+        """For each right vector's entry that of its left vector, and the reverse."""
+        return x if len(x) == self.members else x.roll(self.members, 0)
+
+
+class Half(NamedTuple):
+    """One side of a vector, read from its end towards the middle.
+
+    Attributes:
+        tensors: Isometries [batch, outer bond, leg, inner bond].
+        environments: ⟨R*|E|R⟩ [batch, (bra, vertical leg), ket] of the first 0, 1, … sites.
+        column: ⟨L|E|R⟩ of all its sites, in the same layout.
+        overlap: ⟨L|R⟩ [batch, bra, ket] of all its sites, on the scale of `column`.
+        residual: The largest local residual [batch] that its latest sweep met.
+        weakest: The smallest Schmidt value [batch] at each bond.
+    """
+
+    tensors: list[Tensor]
+    environments: list[Tensor]
+    column: Tensor
+    overlap: Tensor
+    residual: Tensor
+    weakest: list[Tensor]
+
+
+class Centred(NamedTuple):
+    """A unit vector whose weight is in the middle site [batch, past, leg, future]."""
+
+    lower: Half
+    centre: Tensor
+    upper: Half
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.lower.tensors, self.centre, *_turned(self.upper.tensors)]
+
+    def flipped(self) -> "Centred":
+        return Centred(self.upper, self.centre.transpose(1, 3), self.lower)
+
+
+def centred(transfer: Transfer, tensors: Sequence[Tensor]) -> Centred:
+    """Any vector, made ready for sweeps."""
+    one, middle = tensors[0].new_ones(len(tensors[0]), 1, 1), transfer.middle
+    below = _walk(transfer, 0, tensors[0], _turned(tensors[1 : middle + 1]), one)
+    rest = [below.centre, *tensors[middle + 1 :]]
+    above = _walk(transfer.flipped, 0, rest[-1].transpose(1, 3), rest[:-1], one)
+    lower, upper = _half(transfer, below), _half(transfer.flipped, above)
+    return Centred(lower, above.centre.transpose(1, 3), upper)
+
+
+def swept(transfer: Transfer, vector: Centred, upper: bool) -> Centred:
+    """The vector after a sweep from the middle to one end and back."""
+    if upper:
+        return swept(transfer.flipped, vector.flipped(), False).flipped()
+    lower, centre, other = vector
+    turned, facing = transfer.flipped, lower.environments
+    start = centre.transpose(1, 3)
+    out = _walk(turned, turned.middle, start, lower.tensors, other.environments[-1], facing)
+    back = _walk(transfer, 0, out.centre.transpose(1, 3), out.tensors, facing[0], out.environments)
+    return Centred(_half(transfer, back), back.centre, other)
+
+
+def projected(transfer: Transfer, vector: Centred) -> Callable[[Tensor], Tensor]:
+    """The column projected on the middle site, as a map of [batch, 1, n]."""
+    below, above = vector.lower.environments[-1], vector.upper.environments[-1]
+    return _local_map(below, transfer.upward[transfer.middle], above)
+
+
+def quotients(transfer: Transfer, vector: Centred) -> tuple[Tensor, Tensor]:
+    """The two-sided estimate ⟨L|E|R⟩/⟨L|R⟩ [batch] of the eigenvalue, and ⟨R*|E|R⟩."""
+    lower, centre, upper = vector
+    x = centre.reshape(len(centre), 1, -1)
+    image = _local_map(lower.column, transfer.upward[transfer.middle], upper.column)(x)
+    same = (lower.overlap @ centre.flatten(2)).view(len(x), -1, centre.shape[3]) @ upper.overlap.mT
+    bra = transfer.partner(x)
+    two_sided = (bra * image).sum((1, 2)) / (bra * same.view_as(x)).sum((1, 2))
+    return two_sided, (x.conj() * projected(transfer, vector)(x)).sum((1, 2))
+
+
+class _Walk(NamedTuple):
+    tensors: list[Tensor]
+    environments: list[Tensor]
+    centre: Tensor
+    projections: list[Tensor]
+    bonds: list[Tensor]
+
+
+def _walk(
+    transfer: Transfer,
+    first: int,
+    centre: Tensor,
+    ahead: Sequence[Tensor],
+    behind: Tensor,
+    facing: Sequence[Tensor] = (),
+) -> _Walk:
+    """Move the weight from the site `first` through `ahead`, which is listed from its far end.
+
+    With the environments `facing` the walk, listed likewise, every site is also optimised.
+    """
+    batch = len(centre)
+    tensors, environments, projections, bonds = [], [behind], [], []
+    for step in range(len(ahead) + 1):
+        _, past, leg, future = centre.shape
+        matrix, last = transfer.upward[first + step], step == len(ahead)
+        x = centre.reshape(batch, 1, -1)
+        x = x / vector_norm(x, dim=2, keepdim=True)
+        if facing and not (last and ahead and first):  # the way back starts on the outermost site
+            ritz = arnoldi(_local_map(environments[-1], matrix, facing[-1 - step]), x, _KRYLOV)
+            x = ritz.vectors(_followed(ritz, transfer.members))
+            projections.append(ritz.projected)
+        if last:
+            break
+        isometry, bond = torch.linalg.qr(x.view(batch, -1, future))
+        tensors.append(isometry.reshape(batch, past, leg, -1))
+        environments.append(_extended(environments[-1], isometry.conj(), matrix, tensors[-1]))
+        bonds.append(bond)
+        site = ahead[-1 - step]
+        centre = torch.bmm(site.flatten(1, 2), bond.mT).unflatten(1, site.shape[1:3])
+        centre = centre.transpose(1, 3)
+    return _Walk(tensors, environments, x.view(centre.shape), projections, bonds)
+
+
+def _followed(ritz: Ritz, members: int) -> Tensor:
+    """The index [batch, 1] of the Ritz vector that carries on the start.
+
+    The modulus alone is no guide: a column is far from normal, so a few vectors can give it a Ritz
+    value beyond every eigenvalue. A left vector keeps to the eigenvalue of its right vector.
+    """
+    values, overlaps = ritz.values, ritz.weights[:, 0]
+    best = (values * values * overlaps).abs().argmax(1, keepdim=True)
+    if len(best) == members:
+        return best
+    target = values.gather(1, best)[:members]
+    distances = (values[members:] / target - 1).abs() + 1e-2
+    return torch.cat([best[:members], (overlaps[members:].abs() / distances).argmax(1, True)])
+
+
+def _half(transfer: Transfer, walk: _Walk) -> Half:
+    column = overlap = walk.environments[0]
+    for matrix, tensor in zip(transfer.upward, walk.tensors):
+        bra = transfer.partner(tensor).flatten(1, 2)
+        overlap = torch.bmm(bra.mT, torch.bmm(overlap, tensor.flatten(2)).view_as(bra))
+        scale = vector_norm(overlap, dim=(1, 2), keepdim=True)
+        column, overlap = _extended(column, bra, matrix, tensor) / scale, overlap / scale
+    if not walk.projections:
+        unknown = torch.full_like(column[:, 0, 0].real, torch.inf)
+        return Half(walk.tensors, walk.environments, column, overlap, unknown, [])
+    # The first column of a projection is (θ, |E x - θ x|, 0, …).
+    firsts = torch.stack(walk.projections)[..., 0].abs()
+    residual = (firsts[..., 1] / firsts[..., 0]).amax(0)
+    weakest = [torch.linalg.svdvals(bond.nan_to_num())[:, -1] for bond in walk.bonds]
+    return Half(walk.tensors, walk.environments, column, overlap, residual, weakest)
+
+
+def _local_map(below: Tensor, matrix: Tensor, above: Tensor) -> Callable[[Tensor], Tensor]:
+    """x ↦ below · W · x · above, for x [batch, 1, (past, leg, future)]."""
+    batch, past, future = len(below), below.shape[2], above.shape[2]
+    matrix = matrix.expand(-1, past, -1, -1).flatten(0, 1)
+    above = above.view(batch, future, -1).mT
+
+    def apply(x: Tensor) -> Tensor:
+        x = torch.bmm(below, x.view(batch, past, -1)).view(batch * past, -1, future)
+        return torch.bmm(torch.bmm(matrix, x).view(batch, -1, above.shape[1]), above).view(
+            batch, 1, -1
+        )
+
+    return apply
+
+
+def _extended(below: Tensor, bra: Tensor, matrix: Tensor, ket: Tensor) -> Tensor:
+    """An environment one site further; `bra` is [batch, (past, leg), future]."""
+    batch, past, _, future = ket.shape
+    x = matrix @ torch.bmm(below, ket.flatten(2)).view(batch, past, -1, future)
+    return torch.bmm(bra.mT, x.view(batch, bra.shape[1], -1)).view(batch, -1, future)
+
+
+def _turned(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.transpose(1, 3) for tensor in reversed(tensors)]

@@ -67,6 +67,20 @@ class Fronts:
         like = columns[0].bottom
         return Sandwich(left.padded(height, like), columns, right.padded(height, like), spacing)
 
+    def regauged(self, old: Grid, new: Grid) -> "Fronts":
+        """The same vectors, in the gauge of `new` in place of that of `old`."""
+
+        def moved(vector: Vector, cut: int) -> Vector:
+            ratios = zip(vector.tensors, old.weights(cut), new.weights(cut))
+            return vector._replace(tensors=[a * (w / v)[:, None, :, None] for a, v, w in ratios])
+
+        rights = tuple(moved(vector, cut) for cut, vector in enumerate(self.rights))
+        lefts = tuple(
+            rights[cut] if vector is self.rights[cut] else moved(vector, cut)
+            for cut, vector in enumerate(self.lefts)
+        )
+        return Fronts(lefts, rights, self.fresh, self.discarded)
+
     def renewed(self, pairs: Sequence[Compressed]) -> "Fronts":
         """The next generation, from the compressed pair at each of `next_cuts`."""
         lefts, rights = list(self.lefts), list(self.rights)

@@ -11,8 +11,9 @@ diagonal metric g, so the network reads  L g W g W g R,  and a left vector is si
 of the mirrored network.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import torch
@@ -104,6 +105,19 @@ class Vector(NamedTuple):
         return self._replace(tensors=self.tensors + [one] * (height - len(self.tensors)))
 
 
+def merged(columns: Sequence[Column]) -> Column:
+    """Neighbouring columns as one, whose vertical leg runs over all of theirs."""
+    rows = list(zip(*(column.blocks for column in columns)))
+    blocks = {row: reduce(_beside, row) for row in dict.fromkeys(rows)}
+    bottom, top = kron([c.bottom for c in columns]), kron([c.top for c in columns])
+    return Column(bottom, [blocks[row] for row in rows], top)
+
+
+def kron(vectors: Sequence[Tensor]) -> Tensor:
+    """The Kronecker product of vectors [..., n], the first running slowest."""
+    return reduce(lambda a, b: (a[..., :, None] * b[..., None, :]).flatten(-2), vectors)
+
+
 def identity_column(metrics: list[Tensor], like: Tensor) -> Column:
     """The column that leaves a vector as it is: W = 1/g. `like` is any [batch, ...] array."""
     blocks = [
@@ -111,6 +125,12 @@ def identity_column(metrics: list[Tensor], like: Tensor) -> Column:
     ]
     end = like.new_ones(len(like), 1)
     return Column(end, blocks, end)
+
+
+def _beside(left: Block, right: Block) -> Block:
+    joined = left.tensor * left.right[:, None, None, :, None]
+    tensor = torch.einsum("bilmo,bjmrp->bijlrop", joined, right.tensor)
+    return Block(tensor.flatten(5, 6).flatten(1, 2), left.left, right.right)
 
 
 def _upward(tensor: Tensor) -> Tensor:

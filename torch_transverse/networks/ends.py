@@ -37,7 +37,7 @@ class Foot(Layer):
 
     def _closure(self, fixed: torch.Tensor) -> torch.Tensor:
         if not self.space.folded:  # a plain leg has no fixed point; any generic vector starts it
-            return fixed.sum(-1) + fixed.diagonal(dim1=-2, dim2=-1)
+            return (fixed.sum(-1) + fixed.diagonal(dim1=-2, dim2=-1)) / 2  # 1 on a bond of 1
         return self.space.components(fixed) * self.space.signs(fixed.shape[-1])
 
 

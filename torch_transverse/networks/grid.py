@@ -99,6 +99,10 @@ class Grid:
         """The metric [batch, n] of a cut at every layer."""
         return self._map(lambda layer: self._metric(layer, cut), self.layers)
 
+    def weights(self, cut: int) -> list[Tensor]:
+        """The weights [batch, n] that the damping puts on a cut at every layer."""
+        return self._map(lambda layer: self._weights(layer, cut), self.layers)
+
     def idles(self, cut: int, side: Side) -> list[Tensor]:
         """The history [batch, n, 1] at each layer in which nothing is done to the vector on `side`.
 

@@ -9,12 +9,12 @@ from torch_transverse.models.arrays import common_batch, describe
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.model import Model
 from torch_transverse.models.observables import parse_operator
-from torch_transverse.models.rows import Gates, MPORow
+from torch_transverse.models.rows import MPORow
 from torch_transverse.models.states import parse_state
 from torch_transverse.models.step import parse_jumps, step_rows
 from torch_transverse.networks.layer import RowLayer, Side
 from torch_transverse.networks.network import Network
-from torch_transverse.networks.recipe import Recipe, Step
+from torch_transverse.networks.recipe import Recipe, Step, crossing_rows
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import MPO
 
@@ -105,7 +105,8 @@ class Quench:
         sites = inputs.whole_number(sites, "sites", 2)
         if parse_jumps(self.jumps, self.model.dim, chain_of(self)):
             raise ValueError("a step with jumps acts on density matrices, and is no MPO on states")
-        rows = _step(self, 0, -1j * abs(self.dt) if imaginary else self.dt)
+        dt = -1j * abs(self.dt) if imaginary else self.dt
+        rows = step_rows(self.model, 0, dt, self.order, (), Chain(self.device, self.dtype, sites))
         layer = RowLayer(rows, self.model.dim, Space(self.device, self.dtype))
         ends: dict[int, tuple[Side, ...]] = {0: ("left",), sites - 1: ("right",)}
         arrays = [layer.tensor(x, ends.get(x, ())).permute(0, 2, 4, 1, 3) for x in range(sites)]
@@ -149,7 +150,6 @@ def _step(quench: Quench, index: int, dt: complex) -> Step:
 
 
 def _distance(step: Step, estimate: float) -> float:
-    """The spread during a step. A row of gates carries nothing further than one site."""
-    rows = sum(isinstance(row, Gates | MPORow) for row in step)
+    """The spread during a step. Gates bound it strictly; the MPO of a Hamiltonian does not."""
     unbounded = any(isinstance(row, MPORow) for row in step) and estimate < float("inf")
-    return estimate if unbounded else min(estimate, rows)
+    return estimate if unbounded else min(estimate, crossing_rows(step))

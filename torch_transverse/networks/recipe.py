@@ -1,5 +1,6 @@
 """A quench read at one moment: its state and the rows of each step, and the grids they make."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from itertools import accumulate
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torch_transverse.models.arrays import common_batch
 from torch_transverse.models.chain import Chain
-from torch_transverse.models.rows import Channel, Row
+from torch_transverse.models.rows import Channel, Gates, MPORow, Row
 from torch_transverse.models.states import State
 from torch_transverse.networks.ends import Adjoint, Foot
 from torch_transverse.networks.grid import Grid
@@ -25,7 +26,7 @@ class Recipe:
     """All that a run needs of a quench, as plain arrays. Equal steps are one object.
 
     Attributes:
-        distances: How many sites correlations spread during each step.
+        distances: How many sites correlations are expected to spread during each step.
         batch: The size of the user's batch, or None.
     """
 
@@ -83,6 +84,16 @@ class Recipe:
         made = {step: layers_of(step, self.dim, space) for step in dict.fromkeys(steps)}
         heights = accumulate((len(made[step]) for step in steps), initial=len(foot))
         return (*foot, *(layer for step in steps for layer in made[step])), tuple(heights)
+
+
+def crossing_rows(step: Step) -> int:
+    """The number of rows that join sites; a row of gates carries nothing further than one site."""
+    return sum(isinstance(row, Gates | MPORow) for row in step)
+
+
+def coupling_range(step: Step) -> int:
+    """A bound on the distance that one row couples, from the width of its MPO if it is one."""
+    return max([1, *(math.isqrt(row.bulk.shape[2]) for row in step if isinstance(row, MPORow))])
 
 
 def arrays_of(part: Row | State) -> Iterator[Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_transverse.networks.column import Block, Column, Vector
+from torch_transverse.networks.column import Block, Column, Vector, kron
 
 
 class Sandwich:
@@ -30,7 +30,7 @@ class Sandwich:
     ) -> None:
         self.left, self.columns, self.right, self.spacing = left, columns, right, spacing
         self.height = len(columns[0].blocks)
-        self._held = [_kron([column.bottom for column in columns])[:, None]]
+        self._held = [kron([column.bottom for column in columns])[:, None]]
         self._recent = {0: self._held[0]}  # the stretch above one held environment
         self._norms: list[Tensor] = []
 
@@ -51,10 +51,15 @@ class Sandwich:
         scale = self.left.log_scale + self.right.log_scale
         return scale + torch.cat(self._norms[:height], 1).log().sum((1, 2)) if height else scale
 
+    @property
+    def value(self) -> Tensor:
+        """The whole contraction [batch]."""
+        return self._closed() * self.log_scale(self.height).exp()
+
     @cached_property
     def log_value(self) -> Tensor:
-        """The complex logarithm [batch] of the whole contraction."""
-        value = (self.past(self.height)[:, 0] * _kron([c.top for c in self.columns])).sum(1)
+        """The complex logarithm [batch] of the whole contraction, which cannot overflow."""
+        value = self._closed()
         return value.to(value.dtype.to_complex()).log() + self.log_scale(self.height)
 
     def window(self, height: int, left: Tensor, right: Tensor) -> Tensor:
@@ -66,6 +71,9 @@ class Sandwich:
         """Past and future exchanged."""
         columns = [column.flipped() for column in self.columns]
         return Sandwich(self.left.flipped(), columns, self.right.flipped(), self.spacing)
+
+    def _closed(self) -> Tensor:
+        return (self.past(self.height)[:, 0] * kron([c.top for c in self.columns])).sum(1)
 
     def _climb(self, t: int) -> None:
         blocks = [column.blocks[t] for column in self.columns]
@@ -93,22 +101,32 @@ def extend(past: Tensor, left: Tensor, blocks: Sequence[Block], right: Tensor) -
 
 
 def futures(vector: Vector, idles: Sequence[Tensor], lowest: int) -> dict[int, Tensor]:
-    """For each height from `lowest` up, the bond vector [batch, bond, 1] of an idle future."""
+    """For each height from `lowest` up, the unit bond vector [batch, bond, 1] of an idle future."""
     height = len(vector.tensors)
-    closed = {height: idles[0].new_ones(len(vector.log_scale), 1, 1)}
+    closed = {height: vector.log_scale.new_ones(len(vector.log_scale), 1, 1).to(_dtype(vector))}
     for t in reversed(range(lowest, height)):
-        closed[t] = idled(vector.tensors[t], idles[t], closed[t + 1])
+        future = idled(vector.tensors[t], idles[t], closed[t + 1])
+        closed[t] = future / vector_norm(future, dim=1, keepdim=True)
     return closed
+
+
+def shortened(vector: Vector, idles: Sequence[Tensor], height: int) -> Vector:
+    """The vector of an earlier time: all layers from `height` up are idle. The scale is kept."""
+    closed, log_scale = futures(vector, idles, height), vector.log_scale
+    for t in range(height, len(vector.tensors)):
+        norm = vector_norm(idled(vector.tensors[t], idles[t], closed[t + 1]), dim=(1, 2))
+        log_scale = log_scale + norm.log()
+    tensors = vector.tensors[:height]
+    return Vector(
+        tensors[:-1] + [last @ closed[height][:, None] for last in tensors[-1:]], log_scale
+    )
+
+
+def _dtype(vector: Vector) -> torch.dtype:
+    return (vector.tensors[0] if vector.tensors else vector.log_scale).dtype
 
 
 def idled(tensor: Tensor, idle: Tensor, future: Tensor) -> Tensor:
     """The bond vector below a tensor whose leg is idle and whose future is `future`."""
     batch, past, leg, _ = tensor.shape
     return torch.bmm(torch.bmm(tensor.flatten(1, 2), future).view(batch, past, leg), idle)
-
-
-def _kron(vectors: Sequence[Tensor]) -> Tensor:
-    product = vectors[0]
-    for vector in vectors[1:]:
-        product = (product[:, :, None] * vector[:, None]).flatten(1)
-    return product

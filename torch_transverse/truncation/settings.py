@@ -1,6 +1,8 @@
 """How a bond is cut."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import torch
 
 from torch_transverse import inputs
 
@@ -64,3 +66,20 @@ def truncation_or_default(truncation: Truncation | None) -> Truncation:
 def uses_subspace(truncation: Truncation) -> bool:
     """Whether the leading subspace is found by QR before anything is decomposed."""
     return truncation.solver == "qr" or truncation.solver == truncation.method == "auto"
+
+
+def pruning(truncation: Truncation, dtype: torch.dtype) -> Truncation:
+    """The first stage of "auto" on a folded network, while the bond is below `max_bond`.
+
+    The RTM drops whatever the present partner does not see, however large it is. A symmetry can
+    blind the partner, and a vector then collapses at any bond. So the cutoff is applied to the RDM,
+    which holds for every partner.
+    """
+    cutoff = max(1e-15, 10 * torch.finfo(dtype).eps ** 2)
+    cutoff = cutoff if truncation.cutoff is None else truncation.cutoff
+    return replace(truncation, method="rdm", cutoff=cutoff, solver="full")
+
+
+def squeezing(truncation: Truncation) -> Truncation:
+    """The second stage: the bond stays full, and the RTM decides what `max_bond` forces out."""
+    return replace(truncation, cutoff=0)

@@ -1,0 +1,1 @@
+"""The light cone: observables of an infinite chain at every step."""

@@ -1,0 +1,2 @@
+def check_readings(*args):
+    pass

@@ -1,0 +1,181 @@
+"""Gradients from the environments: the derivative of one cut at a time, summed over the chain.
+
+For a loss Σ_t C_t · ρ_t of a window's density matrices,
+
+    d loss = Σ_cuts ⟨Λ| dP |R⟩ + the mirror image + the cuts in and beside the window.
+
+P is the plaquette of the two columns at a cut, R is the cone's final right vector, and Λ is the
+left vector with the window and all of the C_t in it, pushed outwards until the cone ends. Only one
+Λ is held, and nothing is ever backpropagated through a truncation.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.cone.growth import Cone, ConeState
+from torch_transverse.algorithms.cone.plaquettes import Plaquettes
+from torch_transverse.algorithms.cone.readout import Window, densities, window_trace
+from torch_transverse.networks.column import Block, Column, Vector, kron, merged
+from torch_transverse.networks.layer import Side
+from torch_transverse.truncation.kernel import compress_alone, compress_pair
+from torch_transverse.truncation.sandwich import Sandwich, shortened
+from torch_transverse.truncation.settings import Truncation, pruning, squeezing
+
+_FARTHEST = 20000  # sites; beyond any correlation length that a state may have
+
+
+class Pullback:
+    """One backward pass, which adds the gradient of a loss to `plaquettes`.
+
+    Args:
+        weights: C_t as [batch, step, n], up to the last step that counts.
+        tip: How many generations beyond the edge of the cone still matter.
+    """
+
+    def __init__(
+        self,
+        cone: Cone,
+        state: ConeState,
+        plaquettes: Plaquettes,
+        window: Window,
+        weights: Tensor,
+        tip: int,
+    ) -> None:
+        self.cone, self.state, self.plaquettes = cone, state, plaquettes
+        self.window, self.weights, self.tip = window, weights, tip
+        self.grid, self.last = cone.gauge(state.damping), weights.shape[1] - 1
+        self._vectors: dict[tuple[Side, int, int], Vector] = {}
+
+    def run(self) -> None:
+        """Add every cut's share."""
+        site, width = self.window
+        for cut in range(site, site + width + 1):
+            self._near(cut)
+        weights, scale = self._connected()
+        mirrored = _reversed_sites(weights, width)
+        if self.grid.symmetric and self.grid.cell == 1 and torch.equal(mirrored, weights):
+            self._far("right", weights, scale, both=True)
+        else:
+            self._far("right", weights, scale, both=False)
+            self._far("left", weights, scale, both=False)
+
+    def _near(self, cut: int) -> None:
+        """A cut in or beside the window: differentiate the reading itself."""
+        (site, width), height = self.window, self.grid.heights[self.last]
+        start, stop = min(site, cut - 1), max(site + width, cut + 1)
+        trace = window_trace(self.grid, 1)
+        weights = kron([trace] * (site - start) + [self.weights] + [trace] * (stop - site - width))
+        with torch.enable_grad():
+            columns = [self.grid.column(x, height) for x in range(start, stop) if x != cut]
+            columns[cut - 1 - start] = self.plaquettes.column(self.grid, cut, height)
+            self.plaquettes.add((self._read(start, stop, columns) * weights).sum())
+
+    def _connected(self) -> tuple[Tensor, Tensor]:
+        """C_t less its mean, which is the derivative of the norm, at unit size; and that size."""
+        (site, width), height = self.window, self.grid.heights[self.last]
+        columns = [self.grid.column(x, height) for x in range(site, site + width)]
+        means = (self._read(site, site + width, columns) * self.weights).sum(2)
+        scale = self.weights.abs().amax((1, 2))
+        means = means / scale.masked_fill(scale == 0, 1)[:, None]
+        means[:, -1] -= torch.finfo(scale.dtype).eps ** 0.5  # so that Λ never vanishes exactly
+        unit = self.weights / scale.masked_fill(scale == 0, 1)[:, None, None]
+        return unit - means[:, :, None] * window_trace(self.grid, width), scale
+
+    def _far(self, side: Side, weights: Tensor, scale: Tensor, both: bool) -> None:
+        """The cuts further out on one side. Everything is mirrored so that outwards is right."""
+        (site, width), grid = self.window, self.grid
+        inward: Side = "left" if side == "right" else "right"
+        edge, step = (site + width, 1) if side == "right" else (site, -1)
+
+        def facing(column: Column) -> Column:
+            return column if side == "right" else column.mirrored()
+
+        def beyond(cut: int, height: int) -> Column:
+            return facing(grid.column(cut + min(step, 0), height))
+
+        height = grid.heights[self.last]
+        pushed = self._vector(inward, edge - step * width, height)
+        behind = facing(self._source(weights))
+        for distance, lower in enumerate(self._heights()):
+            cut = edge + step * distance
+            outer = self._vector(side, cut + step, height)
+            pushed = self._pushed(Sandwich(pushed, (behind, beyond(cut, height)), outer))
+            pushed, height = shortened(pushed, grid.idles(cut, inward), lower), lower
+            behind, outer = beyond(cut, height), self._vector(side, cut + 2 * step, height)
+            with torch.enable_grad():
+                plaquette = facing(self.plaquettes.column(grid, cut + step, height, both))
+                value = Sandwich(pushed, [plaquette], outer).value
+                self.plaquettes.add((value * scale).sum() * (1 + both))
+
+    def _heights(self) -> Iterator[int]:
+        """The height of Λ at each distance: the cone's own shape, and then a correlated foot."""
+        shape, heights = self.cone.shape, self.grid.heights
+        for generation in range(shape.passing(self.last) + self.tip, 0, -1):
+            if self.last:
+                yield heights[min(shape.reach(generation), self.last)]
+        if heights[0]:
+            for distance in count():
+                if distance > _FARTHEST or self.plaquettes.steady(self.grid.cell, distance):
+                    return
+                yield heights[0]
+
+    def _pushed(self, sandwich: Sandwich) -> Vector:
+        """⟨Λ|E, compressed in the stage that the cone's own vectors are in."""
+        truncation = Truncation(self.cone.truncation.max_bond, self.cone.truncation.cutoff)
+        if self.state.full:
+            return compress_pair(sandwich, squeezing(truncation), False).vectors[0]
+        column, alone = sandwich.columns[0].mirrored(), pruning(truncation, self.grid.space.dtype)
+        return compress_alone(column, sandwich.left, alone).vectors[0]
+
+    def _source(self, weights: Tensor) -> Column:
+        """The window as one column that applies C_t at any one step, and is idle above it.
+
+        Its vertical leg has one more value than the window's, which marks that C_t has acted.
+        """
+        (site, width), grid = self.window, self.grid
+        height = grid.heights[self.last]
+        window = merged([grid.column(x, height) for x in range(site, site + width)])
+        ending = {h: weights[:, step] for step, h in enumerate(grid.heights[: self.last + 1])}
+        idles = zip(grid.idles(site, "left"), grid.idles(site + width, "right"))
+        blocks = []
+        for t, (block, (left, right)) in enumerate(zip(window.blocks, idles)):
+            live = block.tensor.expand(grid.batch, -1, -1, -1, -1)
+            tensor = torch.nn.functional.pad(live, (0, 1, 0, 0, 0, 0, 0, 1))
+            if t + 1 in ending:
+                tensor[:, :-1, :, :, -1] = torch.einsum("bilro,bo->bilr", live, ending[t + 1])
+            tensor[:, -1, :, :, -1] = (left / block.left[..., None]) * (
+                right / block.right[..., None]
+            ).mT
+            blocks.append(Block(tensor, block.left, block.right))
+        at_once = (window.bottom * ending.get(0, 0)).sum(1, keepdim=True)
+        top = torch.nn.functional.pad(torch.zeros_like(window.top), (0, 1), value=1)
+        return Column(torch.cat([window.bottom, at_once], 1), blocks, top)
+
+    def _read(self, start: int, stop: int, columns: Sequence[Column]) -> Tensor:
+        height = self.grid.heights[self.last]
+        sides = self._vector("left", start, height), self._vector("right", stop, height)
+        sandwich = Sandwich(sides[0], columns, sides[1])
+        window = Window(start, stop - start)
+        return densities(sandwich, sides, self.grid, window, range(self.last + 1))
+
+    def _vector(self, side: Side, cut: int, height: int) -> Vector:
+        """The cone's vector at a cut, up to a height, and scaled so that tr ρ = 1."""
+        cut %= self.grid.cell
+        if (side, cut, height) not in self._vectors:
+            fronts, idles = self.state.fronts, self.grid.idles(cut, side)
+            vector = (fronts.lefts if side == "left" else fronts.rights)[cut]
+            vector = shortened(vector, idles, height)
+            log_norm = shortened(vector, idles, 0).log_scale
+            self._vectors[side, cut, height] = vector._replace(
+                log_scale=vector.log_scale - log_norm
+            )
+        return self._vectors[side, cut, height]
+
+
+def _reversed_sites(weights: Tensor, width: int) -> Tensor:
+    size = round(weights.shape[2] ** (1 / width))
+    sites = weights.unflatten(2, (size,) * width)
+    return sites.permute(0, 1, *reversed(range(2, width + 2))).flatten(2)

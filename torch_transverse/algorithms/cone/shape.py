@@ -1,0 +1,34 @@
+"""The shape of the cone: how tall each generation of columns is."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import accumulate
+
+_SLACK = 1e-9  # so that five distances of 0.2 make one site
+
+
+class Shape:
+    """A cone whose edge moves `distances[t]` sites during step t + 1.
+
+    Generation k = 1, 2, … reaches up to the first step by which the edge has moved k sites. The
+    depth of a step is the number of further generations that have covered it since the edge passed.
+    Couplings of a longer range than one site delay that by `margin` generations.
+    """
+
+    def __init__(self, distances: Sequence[float], margin: int = 0) -> None:
+        self.steps, self._margin = len(distances), margin
+        self._travelled = list(accumulate(distances, initial=0.0))
+
+    def reach(self, generation: int) -> int:
+        """The last step that a generation covers."""
+        return min(bisect_left(self._travelled, generation - _SLACK), self.steps)
+
+    def passing(self, step: int) -> int:
+        """The generation in which the edge passes a step, which is then at depth 0."""
+        return max(1, math.ceil(self._travelled[step] - _SLACK)) + self._margin
+
+    def share_done(self, generation: int, tip: int) -> float:
+        """The share of all the columns' sites in the first generations, for a tip of `tip`."""
+        sizes = [self.reach(k) + 1 for k in range(1, self.passing(self.steps) + tip + 1)]
+        return sum(sizes[:generation]) / sum(sizes)

@@ -1,0 +1,68 @@
+"""The canonical form of any infinite MPS, by QR iteration towards its two fixed points."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.tebd.state import limits, normalised, rounding
+from torch_transverse.linalg import svd
+from torch_transverse.tensors.sweeps import absorb, mirrored
+from torch_transverse.truncation.settings import Truncation
+
+MAX_ROUNDS = 20000  # enough for a correlation length of about 500 cells
+
+
+def canonical(
+    tensors: Sequence[Tensor], left: Tensor, right: Tensor, truncation: Truncation
+) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """The tensors and Schmidt values of the compressed state, and the share dropped at each bond.
+
+    The half chains at a bond are isometries times the factors L and R, so L Rᵀ = U λ V† is its
+    Schmidt decomposition, and 1 = (Rᵀ V)(λ⁻¹ U† L) on all that is kept.
+
+    Args:
+        tensors: A unit cell, in any gauge and norm.
+        left: The far left end of the chain, [batch, any, the bond to the left of the cell].
+        right: The far right end, [batch, any, the bond to the right of the cell].
+    """
+    lefts, rights = _factors(tensors, left), _factors(mirrored(tensors), right)
+    openers, closers, schmidt, shares = [], [], [], []
+    for x, factor in enumerate(lefts):
+        partner = rights[-x].mT
+        u, s, vh, discarded = svd(factor @ partner, *limits(truncation, factor))
+        s = normalised(s)
+        # A member of a batch may have a lower rank than the others.
+        inverse = s.reciprocal().masked_fill(s < rounding(s), 0)
+        openers.append(inverse[:, :, None] * (u.mH @ factor))
+        closers.append(partner @ vh.mH)
+        schmidt.append(s)
+        shares.append(discarded)
+    made = []
+    for tensor, opener, closer, s in zip(tensors, openers, closers[1:] + closers[:1], schmidt):
+        tensor = absorb(opener, tensor) @ closer[:, None]
+        weighted = s[:, :, None, None] * tensor
+        made.append(tensor / torch.linalg.vector_norm(weighted, dim=(1, 2, 3), keepdim=True))
+    return made, schmidt, shares
+
+
+def _factors(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
+    """For the bond before each site, the L whose L†L is the transfer map's fixed point."""
+    eps, change = torch.finfo(factor.dtype).eps, math.inf
+    gram = factor.mH @ factor
+    for _ in range(MAX_ROUNDS):
+        factors = []
+        for tensor in tensors:
+            factors.append(factor)
+            factor = normalised(torch.linalg.qr(absorb(factor, tensor).flatten(1, 2), mode="r")[1])
+        before, gram = gram, factor.mH @ factor
+        earlier, change = change, float((gram - before).abs().max())
+        if math.isnan(change):
+            raise ArithmeticError("a step of TEBD has turned the state into the zero vector")
+        if earlier <= eps or earlier <= change < eps**0.75:  # only rounding is left
+            return factors
+    raise ArithmeticError(
+        "TEBD cannot find the canonical form of the state, whose transfer map has no single "
+        "dominant eigenvalue; raise max_bond, or use LightCone"
+    )

@@ -1,0 +1,85 @@
+"""A quench's state and rows as TEBD takes them: as they are, or acting on density matrices.
+
+A density matrix is a real vector with sites of size d², in the Hermitian basis of `Space`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.tebd.canonical import canonical
+from torch_transverse.algorithms.tebd.state import InfiniteMPS, normalised
+from torch_transverse.linalg import eig
+from torch_transverse.models.chain import repeated
+from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
+from torch_transverse.networks.recipe import Recipe, Step
+from torch_transverse.networks.space import Space
+from torch_transverse.truncation.settings import Truncation
+
+
+def space_of(recipe: Recipe) -> Space:
+    """Kets if the state is pure and stays so, else density matrices."""
+    jumps = any(isinstance(row, Channel) for step in recipe.steps[:1] for row in step)
+    mixed = jumps or not recipe.state.pure
+    return Space(recipe.chain.device, recipe.chain.dtype, folded=mixed, real=mixed)
+
+
+def initial_state(recipe: Recipe, space: Space) -> InfiniteMPS:
+    """The whole initial state, on a unit cell that every row fits; the first step compresses it."""
+    state, batch = recipe.state, recipe.batch or 1
+    if not space.folded:
+        tensors = list(state.kets)
+    elif state.is_product:
+        tensors = [space.components(density)[:, None, :, None] for density in state.densities]
+    else:
+        tensors = [_folded(ket.mT[:, None], space)[:, 0].mT for ket in state.kets]
+    tensors = [normalised(tensor).expand(batch, -1, -1, -1) for tensor in tensors]
+    size, like = tensors[0].shape[1], tensors[0]
+    end = torch.eye(size, device=like.device, dtype=like.dtype).expand(batch, -1, -1)
+    whole = Truncation(max(tensor.shape[1] for tensor in tensors))
+    tensors, schmidt, _ = canonical(tensors, end, end, whole)
+
+    rows = [row for step in dict.fromkeys(recipe.steps) for row in step]
+    periods = (math.lcm(row.cell, 2 if isinstance(row, Gates) else 1) for row in rows)
+    cell, zero = math.lcm(state.cell, *periods), schmidt[0].new_zeros(batch)
+    return InfiniteMPS(repeated(tensors, cell), repeated(schmidt, cell), zero, zero)
+
+
+def prepared(space: Space, step: Step) -> tuple[list[Row], Tensor | float]:
+    """A step's rows in `space`, and the share [batch] of an earlier error that outlives the step.
+
+    Each channel keeps the trace, and shrinks the rest by its second eigenvalue or more.
+    """
+    memory: Tensor | float = 1.0
+    for row in step:
+        if isinstance(row, Channel):
+            maps = torch.stack(torch.broadcast_tensors(*row.maps))
+            memory = memory * eig(maps, 2).values[..., 1].abs().amax(0).clamp(max=1)
+    return [_row_in(space, row) for row in step], memory
+
+
+def _row_in(space: Space, row: Row) -> Row:
+    """The row that acts on the vectors of `space`; a `Channel` becomes `OnSite`."""
+    if not space.folded:
+        return row
+    if isinstance(row, MPORow):
+        return MPORow(*(_folded(w, space) for w in (row.left, row.bulk, row.right)))
+    if isinstance(row, Gates):
+        return Gates(tuple(None if g is None else _folded_gate(g, space) for g in row.gates))
+    if isinstance(row, Channel):
+        maps = [space.rotate(matrix.mT[:, :, None, None]) for matrix in row.maps]
+    else:
+        maps = [space.fold(matrix.mT[:, :, None, None]) for matrix in row.operators]
+    return OnSite(tuple(tensor[:, :, 0, 0].mT for tensor in maps))
+
+
+def _folded(w: Tensor, space: Space) -> Tensor:
+    """W ⊗ W* with the metric absorbed in its left leg, which so becomes an incoming one."""
+    return space.fold(w) * space.signs(w.shape[2])[:, None, None]
+
+
+def _folded_gate(gate: Tensor, space: Space) -> Tensor:
+    dim = math.isqrt(gate.shape[1])
+    legs = _folded(gate.mT.reshape(-1, dim, dim, dim, dim), space)  # in, in, out, out
+    return legs.flatten(3, 4).flatten(1, 2).mT

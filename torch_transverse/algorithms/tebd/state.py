@@ -1,0 +1,68 @@
+"""The state that TEBD evolves: an infinite MPS in right-canonical form.
+
+-- λ₀ -- B₀ -- B₁ -- ⋯        B is [batch, left, site, right], with Σ B B† = 1
+         |     |              λ is [batch, left], with Σ λ² = 1
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse.truncation.settings import Truncation
+
+
+class InfiniteMPS(NamedTuple):
+    """One unit cell of a ket, or of a vectorised density matrix, and its history of truncations.
+
+    Attributes:
+        tensors: The tensor of each site.
+        schmidt: The Schmidt values to the left of each site.
+        discarded: The largest share [batch] dropped at a bond during the latest step.
+        drift: Σ √(share dropped) [batch] over the truncations so far, per site; jumps fade it.
+    """
+
+    tensors: tuple[Tensor, ...]
+    schmidt: tuple[Tensor, ...]
+    discarded: Tensor
+    drift: Tensor
+
+    @property
+    def cell(self) -> int:
+        return len(self.tensors)
+
+    @property
+    def bond_dim(self) -> int:
+        return max(tensor.shape[1] for tensor in self.tensors)
+
+    def truncated_to(
+        self, tensors: Sequence[Tensor], schmidt: Sequence[Tensor], shares: Sequence[Tensor]
+    ) -> "InfiniteMPS":
+        """The state with new arrays, whose making dropped `shares` [batch] at some bonds."""
+        dropped = torch.stack([torch.zeros_like(self.discarded), *shares])
+        discarded = torch.maximum(self.discarded, dropped.amax(0))
+        drift = self.drift + dropped.sqrt().sum(0) / self.cell
+        return InfiniteMPS(tuple(tensors), tuple(schmidt), discarded, drift)
+
+
+def limits(truncation: Truncation, like: Tensor) -> tuple[int, float]:
+    """The largest bond, and the share of Σ λ² that may be dropped."""
+    cutoff = rounding(like) ** 2 if truncation.cutoff is None else truncation.cutoff
+    return truncation.max_bond, cutoff
+
+
+def rounding(like: Tensor) -> float:
+    """The size of a Schmidt value that is only rounding error."""
+    return 16 * torch.finfo(like.dtype).eps
+
+
+def normalised(array: Tensor) -> Tensor:
+    """Each member of a batch, divided by its 2-norm."""
+    return array / torch.linalg.vector_norm(array, dim=tuple(range(1, array.ndim)), keepdim=True)
+
+
+def joined(left: Tensor, right: Tensor) -> Tensor:
+    """Two neighbouring tensors as one, [batch, left, (site, site), right]."""
+    product = left.flatten(1, 2) @ right.flatten(2)
+    return product.view(*left.shape[:2], -1, right.shape[3])

@@ -1,0 +1,85 @@
+"""One time step of an infinite MPS, row by row."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torch_transverse.algorithms.tebd.canonical import canonical
+from torch_transverse.algorithms.tebd.state import InfiniteMPS, joined, limits
+from torch_transverse.linalg import eigh, svd
+from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
+from torch_transverse.models.rows import Gates, MPORow, OnSite, Row
+from torch_transverse.truncation.settings import Truncation, uses_subspace
+
+
+def stepped(state: InfiniteMPS, rows: Sequence[Row], truncation: Truncation) -> InfiniteMPS:
+    """The state after the rows of one step, which hold no `Channel`."""
+    # Squaring a matrix loses the weights below eps: no loss once truncations drop more than that.
+    eps = torch.finfo(state.discarded.dtype).eps
+    squared = uses_subspace(truncation) and bool((state.discarded > 10 * eps).all())
+    state = state._replace(discarded=torch.zeros_like(state.discarded))
+    for row in rows:
+        if isinstance(row, OnSite):
+            acted = (row.operators[x % row.cell][:, None] @ b for x, b in enumerate(state.tensors))
+            state = state._replace(tensors=tuple(acted))
+        elif isinstance(row, Gates):
+            state = _after_gates(state, row, truncation, squared)
+        elif isinstance(row, MPORow):
+            state = _after_mpo(state, row, truncation)
+    return state
+
+
+def _after_gates(
+    state: InfiniteMPS, row: Gates, truncation: Truncation, squared: bool
+) -> InfiniteMPS:
+    """The even bonds, then the odd ones, by the update of Hastings (arXiv:0903.3253).
+
+    With Φ = G (B₀ B₁) and λ₀ Φ = U λ₁ V†, the new tensors are Φ V and V†. Nothing is inverted.
+    """
+    tensors, schmidt, shares = list(state.tensors), list(state.schmidt), []
+    for x in (*range(0, state.cell, 2), *range(1, state.cell, 2)):
+        if (gate := row.gates[x % row.cell]) is None:
+            continue
+        y = (x + 1) % state.cell
+        batch, bond, dim, _ = tensors[x].shape
+        pair = (gate[:, None] @ joined(tensors[x], tensors[y])).view(batch, bond, dim, -1)
+        theta = (schmidt[x][:, :, None, None] * pair).flatten(1, 2)
+        if squared:
+            s, vh, discarded = _leading(theta, tensors[y].flatten(2), truncation)
+        else:
+            _, s, vh, discarded = svd(theta, *limits(truncation, theta))
+        norm = vector_norm(s, dim=1, keepdim=True)
+        tensors[x] = (pair.flatten(1, 2) @ (vh.mH / norm[:, None])).unflatten(1, (bond, dim))
+        tensors[y], schmidt[y] = vh.unflatten(2, (dim, -1)).contiguous(), s / norm
+        shares.append(discarded)
+    return state.truncated_to(tensors, schmidt, shares)
+
+
+def _leading(theta: Tensor, guess: Tensor, truncation: Truncation) -> tuple[Tensor, Tensor, Tensor]:
+    """λ, V† and the share dropped, from θ†θ; `guess` is V† as it was before the gate."""
+    count, basis, seen = sample_size(truncation.max_bond), None, theta
+    if count < min(theta.shape[1:]):
+        start = torch.cat([guess.mH, probes(theta, count - guess.shape[1])], 2)
+        basis = orthonormal(theta.mH @ (theta @ start))
+        seen = theta @ basis
+    max_bond, cutoff = limits(truncation, theta)
+    weights, v, _ = eigh(seen.mH @ seen, min(max_bond, theta.shape[1]), cutoff)
+    discarded = 1 - weights.sum(1) / vector_norm(theta, dim=(1, 2)) ** 2
+    v = v if basis is None else basis @ v
+    return weights.abs().sqrt(), v.mH.resolve_conj(), discarded.clamp(min=0)
+
+
+def _after_mpo(state: InfiniteMPS, row: MPORow, truncation: Truncation) -> InfiniteMPS:
+    """The exact product, compressed. The MPO's edge tensors stand at the far ends of the chain."""
+    left = _product(row.left, state.schmidt[-1][:, :, None, None] * state.tensors[-1])
+    right = _product(row.right, state.tensors[0])
+    tensors = [_product(row.bulk, tensor) for tensor in state.tensors]
+    return state.truncated_to(
+        *canonical(tensors, left.flatten(1, 2), right.flatten(2).mT, truncation)
+    )
+
+
+def _product(w: Tensor, tensor: Tensor) -> Tensor:
+    return torch.einsum("bimno,blir->blmorn", w, tensor).flatten(4, 5).flatten(1, 2)

@@ -1,4 +1,4 @@
-"""Coarser networks: neighbouring columns as one, and consecutive temporal sites as one.
+"""Consecutive temporal sites as one.
 
 At small bonds the number of torch calls sets the time, not the arithmetic. So the sweeps work on
 a few sites at once, which also makes each local problem see more of the vector.
@@ -11,27 +11,12 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg import qr, svd
+from torch_transverse.algorithms.power.krylov import norms
+from torch_transverse.linalg import svd
+from torch_transverse.linalg.subspace import orthonormal, probes
 from torch_transverse.networks.column import Block, Column
-from torch_transverse.tensors.sweeps import orthogonalised
 
 _LEG, _MATRIX = 9, 32  # the largest blocked leg, and the largest side of its block as a matrix
-
-
-def joined(columns: Sequence[Column]) -> Column:
-    """Neighbouring columns as one, whose vertical leg is the product of theirs."""
-
-    @cache
-    def beside(a: Block, b: Block) -> Block:
-        left = a.tensor * a.right[:, None, None, :, None]
-        both = torch.einsum("bilmo,bjmrp->bijlrop", left, b.tensor)
-        return Block(both.flatten(5, 6).flatten(1, 2), a.left, b.right)
-
-    def pair(a: Column, b: Column) -> Column:
-        bottom, top = ((a[end][:, :, None] * b[end][:, None]).flatten(1) for end in (0, 2))
-        return Column(bottom, [beside(*blocks) for blocks in zip(a.blocks, b.blocks)], top)
-
-    return reduce(pair, columns)
 
 
 def grouping(column: Column) -> list[slice]:
@@ -64,11 +49,11 @@ def blocked(tensors: Sequence[Tensor], groups: Sequence[slice]) -> list[Tensor]:
 
 
 def unblocked(
-    tensors: Sequence[Tensor], legs: Sequence[Sequence[int]], max_bond: int, cutoff: float
+    tensors: Sequence[Tensor], legs: Sequence[Sequence[int]], max_bond: int, cutoff: float | None
 ) -> list[Tensor]:
     """One tensor for each of the `legs` of each group, truncated from the past upwards."""
     sites, carry = [], tensors[0].new_ones(len(tensors[0]), 1, 1)
-    for tensor, sizes in zip(orthogonalised(tensors, 0)[0], legs):
+    for tensor, sizes in zip(_lowered(tensors), legs):
         carry = torch.bmm(carry, tensor.flatten(2))
         for size in sizes:
             past = carry.shape[1]
@@ -77,16 +62,27 @@ def unblocked(
     return sites
 
 
+def _lowered(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The same vector up to a factor, with all its weight in the first site."""
+    sites = [tensors[-1]]
+    for tensor in reversed(tensors[:-1]):
+        isometry, bond = torch.linalg.qr(sites[-1].flatten(2).mT)
+        sites[-1] = isometry.mT.unflatten(2, sites[-1].shape[2:])
+        lower = torch.bmm(tensor.flatten(1, 2), (bond / norms(bond)).mT)
+        sites.append(lower.unflatten(1, tensor.shape[1:3]))
+    return sites[::-1]
+
+
 def applied(column: Sequence[Tensor], tensors: Sequence[Tensor], max_bond: int) -> list[Tensor]:
     """E|R⟩ up to a factor, at a bond of at most `max_bond`; a rough cut that sweeps then mend."""
     if all(w.shape[1] * a.shape[1] <= max_bond for w, a in zip(column, tensors)):
         return [_product(w, a) for w, a in zip(column, tensors)]
     sites, carry = [], tensors[0].new_ones(len(tensors[0]), 1, 1)
-    for w, tensor in zip(column, orthogonalised(tensors, 0)[0]):
+    for w, tensor in zip(column, _lowered(tensors)):
         site = torch.bmm(carry, _product(w, tensor).flatten(2))
         isometry, carry = _split(site.view(len(site), -1, w.shape[4] * tensor.shape[3]), max_bond)
         sites.append(isometry.unflatten(1, (site.shape[1], -1)))
-        carry = carry / torch.linalg.vector_norm(carry, dim=(1, 2), keepdim=True)
+        carry = carry / norms(carry)
     return sites
 
 
@@ -95,11 +91,15 @@ def complete_bonds(legs: Sequence[int]) -> list[int]:
     return [min(math.prod(legs[:t]), math.prod(legs[t:])) for t in range(1, len(legs))]
 
 
-def _split(matrix: Tensor, max_bond: int, cutoff: float = 0) -> tuple[Tensor, Tensor]:
+def _split(matrix: Tensor, max_bond: int, cutoff: float | None = None) -> tuple[Tensor, Tensor]:
     """An isometry, and the rest. Without a cutoff, directions of no weight stay in reserve."""
-    if not cutoff and min(matrix.shape[1:]) <= max_bond:
-        return qr(matrix)
-    u = svd(matrix, max_bond, cutoff or None).u
+    if cutoff is not None:
+        u = svd(matrix, max_bond, cutoff).u
+    elif min(matrix.shape[1:]) <= max_bond:
+        return torch.linalg.qr(matrix)
+    else:  # one step of subspace iteration comes close to the SVD, in a third of the time
+        u = orthonormal(torch.bmm(matrix, probes(matrix, max_bond)))
+        u = orthonormal(torch.bmm(matrix, torch.bmm(matrix.mH, u)))
     return u, torch.bmm(u.mH, matrix)
 
 

@@ -13,7 +13,8 @@ from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.network import Network
 from torch_transverse.tensors import MPS
 
-_TOO_MUCH = 1e-4  # a discarded weight that leaves two or three digits
+# The discarded weights that leave about three digits.
+_TOO_MUCH = {"amplitude": 1e-4, "folded": 1e-6, "unfolded": 1e-8}
 _VIOLATION = 1e-3
 
 
@@ -53,14 +54,25 @@ def symptom(network: Network, reading: Reading, iterations: int) -> str | None:
     """Why the final reading is not to be trusted, if there is a sign of it."""
     larger = "Raise max_bond."
     stuck = larger if reading.finished else "Raise max_iterations or max_bond."
+    size = reading.log_eigenvalue.real.exp()
+    rounding = torch.finfo(size.dtype).eps ** 0.75 * (network._grid.height > 0)
+    kind = "folded" if network._grid.space.folded else "unfolded"
+    if network._observable is None:
+        kind = "amplitude"
+        stuck += " An amplitude that a conservation law forbids never converges."
     signs = [
+        (
+            size < rounding,
+            size,
+            "the eigenvalue {} is zero within rounding, and the rate infinite.",
+        ),
         (
             ~reading.converged,
             reading.residual,
             f"no convergence after {iterations} iterations, at a residual of {{}}. {stuck}",
         ),
         (
-            reading.discarded > _TOO_MUCH,
+            reading.discarded > _TOO_MUCH[kind],
             reading.discarded,
             f"the bond {reading.bond_dim} is too small: the discarded weight is {{}}. {larger}",
         ),

@@ -17,8 +17,9 @@ from torch_transverse.networks.column import Vector
 from torch_transverse.networks.grid import Grid
 from torch_transverse.truncation.kernel import Compressed, compress_alone, compress_pair
 from torch_transverse.truncation.sandwich import Sandwich
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.truncation.settings import Truncation, pruning, squeezing
 
+_JITTER = 30  # a residual that has stopped falling may be this many times the amplitude dropped
 _GROWTH = 2  # with `grow_bond`, the limit of the bond rises by this much in each iteration
 
 
@@ -57,8 +58,6 @@ class Iteration:
             if self.options.boundary == "ring" and not self.terms and grid.height:
                 left, right = (v._replace(tensors=stirred(v.tensors)) for v in (left, right))
             pair = left, right
-        if self._aimed:
-            pair = readout.complex_vector(pair[0]), readout.complex_vector(pair[1])
         fronts = readout.through_cell(grid, pair, bond)
         unknown = torch.full_like(fronts.discarded, torch.inf)
         first = min(bond, pair[1].bond_dim) if self.options.grow_bond else bond
@@ -70,7 +69,7 @@ class Iteration:
         if not self.grid.height:
             return replace(state, residual=fronts.discarded, converged=fronts.discarded == 0)
         bond = min(state.bond + _GROWTH, options.truncation.max_bond)
-        truncation = replace(options.truncation, max_bond=bond)
+        truncation = self._truncation(bond, fronts.bond_dim >= bond)
         pairs: list[Compressed] = []
         while len(pairs) < self.grid.cell:
             new = [self._compressed(fronts, cut, truncation) for cut in fronts.next_cuts]
@@ -85,16 +84,15 @@ class Iteration:
             before = torch.inf if state.entropies is None else state.entropies
             residual = (entropies - before).abs().amax(1)
         else:
-            old, now = ((f.lefts + f.rights) for f in (state.fronts, fronts))
-            changes = [
-                _distance(*both) for both in {tuple(map(id, p)): p for p in zip(old, now)}.values()
-            ]
-            residual = torch.stack(changes).amax(0)
-            limit = limit.maximum(discarded.sqrt().clamp(max=1e-2))
+            residual = _distance(state.fronts.rights[0], fronts.rights[0])
+            if fronts.lefts[0] is not fronts.rights[0]:
+                residual = residual.maximum(_distance(state.fronts.lefts[0], fronts.lefts[0]))
+            # Truncation keeps the vectors from coming to rest, the more so the more it drops.
+            jitter = torch.where(residual >= state.residual, _JITTER, 1) * discarded.sqrt()
+            limit = limit.maximum(jitter)
         growing = fronts.bond_dim == bond < options.truncation.max_bond
-        return IterationState(
-            fronts, bond, entropies, residual, (residual <= limit) & (not growing)
-        )
+        converged = (state.converged | (residual <= limit)) & (not growing)
+        return IterationState(fronts, bond, entropies, residual, converged)
 
     def read(self, state: IterationState) -> Reading:
         fronts, value = state.fronts, None
@@ -109,6 +107,14 @@ class Iteration:
         """The left and the right vector at cut 0, up to factors."""
         return state.fronts.around(0, 0)
 
+    def _truncation(self, bond: int, full: bool) -> Truncation:
+        """The user's truncation at this bond, and what "auto" means for an expectation value."""
+        truncation, space = replace(self.options.truncation, max_bond=bond), self.grid.space
+        if truncation.method != "auto" or self._aimed or not self.terms:
+            return truncation
+        # The RTM of an unfolded network is blind to much of what an operator sees.
+        return squeezing(truncation) if full and space.folded else pruning(truncation, space.dtype)
+
     def _compressed(self, fronts: Fronts, cut: int, truncation: Truncation) -> Compressed:
         grid = self.grid
         left, right = fronts.around(cut - 1, 2)
@@ -118,7 +124,7 @@ class Iteration:
 
         # ⟨L O|1 R⟩ gives the new right vector, and ⟨L 1|O R⟩ the new left one.
         matrix = _whole(self.terms, self.dim)
-        width, one = round(math.log(matrix.shape[-1], self.dim)), identity(self.dim, matrix)[None]
+        width, one = round(math.log(matrix.shape[-1], self.dim)), identity(self.dim, matrix)
 
         def against(*factors: Tensor, site: int) -> Compressed:
             starts = (site, cut)
@@ -137,7 +143,7 @@ def edges(grid: Grid, max_bond: int) -> Pair:
     """The first and the last unit cell of an open chain."""
     truncation = Truncation(max_bond, method="rdm")
     left = right = grid.empty().padded(grid.height, grid.bottoms[0].detach())
-    for x in range(grid.cell):
+    for x in range(grid.cell if grid.height else 0):
         first = grid.column(x, edge=None if x else "left").mirrored()
         (left,) = compress_alone(first, left, truncation).vectors
         last = grid.column(-1 - x, edge=None if x else "right")
@@ -149,7 +155,7 @@ def _whole(terms: Sequence[Term], dim: int) -> Tensor:
     """The sum of the terms, each moved to site 0, as one matrix."""
     matrices = [term.matrix() for term in terms]
     size = max(matrix.shape[-1] for matrix in matrices)
-    padded = [kron(m, identity(size // m.shape[-1], m)[None]) for m in matrices]
+    padded = [kron(m, identity(size // m.shape[-1], m)) for m in matrices]
     return torch.stack(torch.broadcast_tensors(*padded)).sum(0)
 
 

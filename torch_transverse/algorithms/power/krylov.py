@@ -15,7 +15,7 @@ class Ritz(NamedTuple):
         values: [batch, k].
         weights: [batch, k, k]; each column is a unit Ritz vector in `basis`.
         basis: [batch, k, n], orthonormal rows. The first is the start.
-        projected: [batch, k, k], the map in `basis`.
+        projected: [batch, k + 1, k], the map in `basis`; the last row is what leaves the space.
     """
 
     values: Tensor
@@ -28,6 +28,20 @@ class Ritz(NamedTuple):
         chosen = self.weights.gather(2, indices[:, None].expand(-1, self.weights.shape[1], -1))
         return torch.bmm(chosen.mT, self.basis)
 
+    def refined(self, index: Tensor) -> Tensor:
+        """The unit x [batch, 1, n] of least |E x - θ x|, for the Ritz value θ at `index`.
+
+        Where the map is far from normal, the Ritz vector can be much worse than the start.
+        """
+        shifted = self.projected.clone()
+        shifted.diagonal(dim1=1, dim2=2).sub_(self.values.gather(1, index))
+        return torch.bmm(torch.linalg.svd(shifted)[2][:, -1:].conj(), self.basis)
+
+
+def norms(x: Tensor) -> Tensor:
+    """The norms [batch, 1, 1] of complex x [batch, m, n]; torch is far faster on a real view."""
+    return vector_norm(torch.view_as_real(x), dim=(1, 2, 3))[:, None, None]
+
 
 def arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, size: int) -> Ritz:
     """The Ritz pairs on `size` vectors, from a unit `start` [batch, 1, n].
@@ -37,13 +51,18 @@ def arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, size: int) -> Ritz
     closed = torch.finfo(start.dtype).eps ** 0.85
     basis, images = start, [apply(start)]
     for _ in range(size - 1):
-        x, dual = images[-1], basis.mH
-        x = torch.baddbmm(x, torch.bmm(x, dual), basis, alpha=-1)
-        x = torch.baddbmm(x, torch.bmm(x, dual), basis, alpha=-1)  # twice is enough
-        x = x / torch.threshold(vector_norm(x, dim=2, keepdim=True), closed, 1e30)
+        x = _outside(_outside(images[-1], basis), basis)  # once would lose orthogonality
+        x = x * torch.threshold(norms(x), closed, torch.inf).reciprocal()
         basis = torch.cat([basis, x], 1)
         images.append(apply(x))
-    projected = torch.bmm(torch.cat(images, 1), basis.mH).mT
-    # The general eigensolver must never see NaN. It stays in `basis`, and so reaches the caller.
-    values, weights = torch.linalg.eig(projected.nan_to_num(0, 0, 0))
+    inside = torch.bmm(torch.cat(images, 1), basis.mH)
+    leaving = norms(torch.baddbmm(images[-1], inside[:, -1:], basis, alpha=-1))
+    projected = torch.cat([inside.mT, torch.nn.functional.pad(leaving, (size - 1, 0))], 1)
+    # The factorisations must never see NaN. It stays in `basis`, and so reaches the caller.
+    projected = projected.nan_to_num(0, 0, 0)
+    values, weights = torch.linalg.eig(projected[:, :size])
     return Ritz(values, weights, basis, projected)
+
+
+def _outside(x: Tensor, basis: Tensor) -> Tensor:
+    return torch.baddbmm(x, torch.bmm(basis, x.mH).mH, basis, alpha=-1)

@@ -1,7 +1,7 @@
 """The power method, as users meet it."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -83,6 +83,8 @@ class PowerMethod:
         self._progress = checked_progress(progress)
         require_possible(network, options)
 
+        if options.optimize_operator and grid.space.real:  # the operator need not be Hermitian
+            grid = replace(network._recipe.folded(real=False), sources=grid.sources)
         tuned = options.truncation.method == "auto" and options.criterion == "residual"
         self._grid = grid = grid.damped(_DAMPING) if tuned and grid.space.folded else grid
         terms, dim = readout.terms_of(network), network._recipe.dim
@@ -128,7 +130,7 @@ class PowerMethod:
         left, right = self._shown(pair)
         log = self._differentiable(reading.log_eigenvalue.clone(), pair)
         return PowerResult(
-            **self._estimates(log, reading),
+            **self._estimates(log, reading._replace(bond_dim=pair[1].bond_dim)),
             left=left,
             right=right,
             converged=converged if self.network._batched else bool(converged),

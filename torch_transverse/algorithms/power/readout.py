@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.fronts import Fronts
-from torch_transverse.algorithms.power.blocking import joined
 from torch_transverse.algorithms.power.ends import log_overlap
 from torch_transverse.algorithms.power.solver import Pair
 from torch_transverse.models.terms import Term
-from torch_transverse.networks.column import Block, Column, Vector
+from torch_transverse.networks.column import Block, Column, Vector, merged
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.network import Network
 from torch_transverse.truncation.kernel import compress_alone
@@ -74,7 +73,7 @@ def terms_of(network: Network) -> list[Term]:
 def with_operator(grid: Grid, site: int, matrix: Tensor, dim: int) -> tuple[Column, Column]:
     """The complex column of the sites that `matrix` covers from `site` on, with it and without."""
     width = round(math.log(matrix.shape[-1], dim))
-    plain = _complex(joined([grid.column(x) for x in range(site, site + width)]))
+    plain = _complex(merged([grid.column(x) for x in range(site, site + width)]))
     matrix = matrix.expand(grid.batch, -1, -1)
     if grid.space.folded:
         return plain._replace(top=grid.space.covector(matrix, dim)), plain
@@ -89,14 +88,13 @@ def expectation(grid: Grid, fronts: Fronts, terms: Sequence[Term], dim: int, bon
         for factor in term.factors:
             columns.append(with_operator(grid, site, factor, dim))
             site += Term(site, (factor,)).width(dim)
-        left, right = map(complex_vector, fronts.around(term.site, site - term.site))
+        left, right = map(_complex_vector, fronts.around(term.site, site - term.site))
         measured, plain = (_log_value(left, list(row), right, bond) for row in zip(*columns))
         values.append((measured - plain).exp())
     return torch.stack(values).sum(0)
 
 
-def complex_vector(vector: Vector) -> Vector:
-    """A vector that can meet an operator which is not Hermitian."""
+def _complex_vector(vector: Vector) -> Vector:
     return vector._replace(tensors=[a.to(a.dtype.to_complex()) for a in vector.tensors])
 
 

@@ -13,21 +13,27 @@ from torch.linalg import vector_norm
 
 from torch_transverse.algorithms.power.ends import meets_edges
 from torch_transverse.algorithms.power.krylov import arnoldi
-from torch_transverse.algorithms.power.sweep import Centred, Transfer, projected, quotients
+from torch_transverse.algorithms.power.sweep import Centred, Transfer, projected, quotient
 from torch_transverse.linalg.subspace import probes
 
-_KRYLOV, _EXAMINED = 32, 8
-_SAME = 0.05  # a Ritz value further than this from an eigenvalue does not stand for it
-_WIDEST = 0.1  # the largest error that a Ritz value is suspected of
-SAFETY = 3  # the factor on every estimated error
+_KRYLOV, _EXAMINED = 32, 12
+SAME = 0.05  # a Ritz value further than this from an eigenvalue does not stand for it
+_WIDEST = 0.1  # the largest relative error that a Ritz value is suspected of
 
 
 class Rival(NamedTuple):
-    """A vector to try, its Ritz value [members], and whether [members] it is worth trying."""
+    """A vector to try in place of the best one. The other entries are [members].
+
+    Attributes:
+        value: Its Ritz value.
+        found: Whether it is worth trying.
+        ahead: Whether its two-sided quotient is larger than the best one's.
+    """
 
     vector: Centred
     value: Tensor
     found: Tensor
+    ahead: Tensor
 
 
 def strongest_rival(
@@ -35,16 +41,14 @@ def strongest_rival(
     best: Centred,
     known: Sequence[Tensor],
     edges: Sequence[Tensor] | None,
-    safety: float,
+    close_calls: bool,
 ) -> Rival:
     """The largest Ritz pair that may beat `best`; `best` itself in a member that has none.
-
-    The error of a Ritz value is taken from its distance to the two-sided quotient of its vector.
 
     Args:
         known: The eigenvalues [members] that need no trial, of which the last is that of `best`.
         edges: The open chain's edge vectors, if only its branches count.
-        safety: The factor on the errors; with 0, only a Ritz value that is larger counts.
+        close_calls: Whether those count too that are smaller by less than their error.
     """
     members, shape = transfer.members, best.centre.shape
     start = probes(best.centre.reshape(shape[0], 1, -1), 1).mT
@@ -53,26 +57,35 @@ def strongest_rival(
     values, sizes = ritz.values[:members], ritz.values[:members].abs()
     for value in known:
         distance, nearest = (values / value[:, None] - 1).abs().min(1, keepdim=True)
-        sizes = sizes.scatter(1, nearest, sizes.gather(1, nearest) * (distance > _SAME))
-    sizes, order = sizes.topk(min(_EXAMINED, sizes.shape[1]))
-    values, goal = values.gather(1, order), known[-1].abs()
+        sizes = sizes.scatter(1, nearest, sizes.gather(1, nearest) * (distance > SAME))
+    goal = known[-1].abs()
+    near = int((sizes * (1 + _WIDEST) > goal[:, None]).sum(1).max())
+    sizes, order = sizes.topk(min(max(near, 1), _EXAMINED))
+    values = values.gather(1, order)
     if shape[0] > members:  # each left vector is the one whose value is nearest
         order = torch.cat(
             [order, (ritz.values[members:, None] - values[..., None]).abs().argmin(2)]
         )
 
-    rival = Rival(best, known[-1], torch.zeros_like(goal, dtype=torch.bool))
+    rival = Rival(best, known[-1], goal < 0, goal < 0)
     for k, centre in enumerate(ritz.vectors(order).unbind(1)):
         vector = best._replace(centre=centre.reshape(shape))
-        error = (
-            (quotients(transfer, vector)[0][:members] - values[:, k]).abs().nan_to_num(torch.inf)
+        sharper = quotient(transfer, vector)[:members]
+        error = second_order((sharper / values[:, k] - 1).abs()).clamp(max=_WIDEST)
+        reach = torch.minimum(
+            sharper.abs() * (1 + error * close_calls), sizes[:, k] * (1 + _WIDEST)
         )
-        reach = sizes[:, k] + torch.minimum(safety * error, _WIDEST * goal)
         new = (reach > goal) & ~rival.found & admissible(transfer, vector, edges)
         centre = torch.where(spread(new, best.centre), vector.centre, rival.vector.centre)
         value = torch.where(new, values[:, k], rival.value)
-        rival = Rival(best._replace(centre=centre), value, rival.found | new)
+        ahead = rival.ahead | (new & (sharper.abs() > goal) & (error < _WIDEST))
+        rival = Rival(best._replace(centre=centre), value, rival.found | new, ahead)
     return rival
+
+
+def second_order(error: Tensor) -> Tensor:
+    """A generous bound on the relative error of a two-sided quotient, from a first-order error."""
+    return 10 * error**2
 
 
 def admissible(

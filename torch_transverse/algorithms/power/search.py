@@ -9,16 +9,32 @@ from torch import Tensor
 
 from torch_transverse.algorithms.power import blocking
 from torch_transverse.algorithms.power.ends import stirred
-from torch_transverse.algorithms.power.rivals import SAFETY, admissible, spread, strongest_rival
+from torch_transverse.algorithms.power.rivals import (
+    SAME,
+    Rival,
+    admissible,
+    second_order,
+    spread,
+    strongest_rival,
+)
 from torch_transverse.algorithms.power.solver import Options, Pair, Reading
-from torch_transverse.algorithms.power.sweep import Centred, Transfer, centred, quotients, swept
-from torch_transverse.networks.column import Column, Vector
+from torch_transverse.algorithms.power.sweep import (
+    Centred,
+    Transfer,
+    centred,
+    mismatch,
+    quotient,
+    swept,
+)
+from torch_transverse.networks.column import Column, Vector, merged
 from torch_transverse.networks.grid import Grid
 
 _FIRST_BOND, _GROWTH = 16, 1.5
 _FIRST_COLUMNS = 3  # power steps that clear the start of all but the leading eigenvectors
+_TRIALS = 16  # at one bond; a dual-unitary column has no end of rivals
 _PATIENCE = 6  # iterations without progress after which a vector is left as it is
-_RESOLVED = 3  # a bond resolves residuals down to this many times its weakest Schmidt value
+_ENOUGH = 3  # the bond grows until its weakest Schmidt value is this many times `tol`
+_RESOLVED = 10  # a bond resolves residuals down to this many times its weakest Schmidt value
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +50,7 @@ class SearchState:
     """
 
     best: Centred
-    trial: Centred | None
+    trial: Rival | None
     bond: int
     known: tuple[Tensor, ...]
     doubt: Tensor
@@ -48,13 +64,13 @@ class Search:
     def __init__(self, grid: Grid, options: Options) -> None:
         self.grid, self.options = grid, options
         sites = range(grid.cell)
-        column = blocking.joined([grid.column(x) for x in sites])
+        column = merged([grid.column(x) for x in sites])
         self.groups = blocking.grouping(column)
         self.legs = [[b.tensor.shape[2] for b in column.blocks[group]] for group in self.groups]
         self.complete = blocking.complete_bonds([math.prod(legs) for legs in self.legs])
         self.transfer = Transfer(self._sided(column, column), len(self.groups) // 2, grid.batch)
         left, right = (
-            blocking.joined([grid.column(x, edge=side if x == end else None) for x in sites])
+            merged([grid.column(x, edge=side if x == end else None) for x in sites])
             for side, end in (("left", sites[0]), ("right", sites[-1]))
         )
         self.edges = [array[:, :, :, 0] for array in self._sided(left, right)]
@@ -75,14 +91,17 @@ class Search:
     @torch.inference_mode()
     def advance(self, state: SearchState) -> SearchState:
         """One sweep over half of the sites and back, and what follows from it."""
-        upper = len(state.residuals) % 2 == 1
-        vector = swept(self.transfer, state.trial or state.best, upper)
+        trial, upper = state.trial, len(state.residuals) % 2 == 1
+        vector = swept(self.transfer, trial.vector if trial else state.best, upper)
         state = replace(state, residuals=(*state.residuals, self._residual(vector)))
-        if len(state.residuals) < 2:  # the other half has not been swept
-            return replace(state, **{"trial" if state.trial else "best": vector})
-        if state.trial is not None:
-            return self._judged(state, vector)
-        state = replace(state, best=vector)
+        if trial:
+            state = replace(state, trial=(trial := trial._replace(vector=vector)))
+        else:
+            state = replace(state, best=vector)
+        if len(state.residuals) == 1:  # the other half has not been swept
+            return state
+        if trial:
+            return self._judged(state, trial)
         resting = self._settled(vector, state.bond) | _stalled(state.residuals)
         return self._planned(state) if resting.all() else state
 
@@ -90,15 +109,20 @@ class Search:
     def read(self, state: SearchState) -> Reading:
         best = state.best
         converged = self._settled(best, state.bond) & ~state.doubt & state.finished
+        # The two estimates part if the vectors are orthogonal, as those of a nilpotent column are.
+        converged &= self._worst(mismatch(self.transfer, best)) < SAME
         weight = self._weakest(best, state.bond) ** 2
         bond = max(tensor.shape[1] for tensor in best.tensors())
-        log = self._eigenvalue(best)[0].log()
+        log = self._eigenvalue(best).log()
         return Reading(log, None, self._residual(best), weight, converged, bond, state.finished)
 
     @torch.inference_mode()
     def vectors(self, state: SearchState) -> Pair:
         """The left and the right vector at cut 0, up to factors."""
-        cutoff = self.options.truncation.cutoff or 0
+        cutoff, weakest = self.options.truncation.cutoff, self._weakest(state.best, state.bond)
+        noise = max(1e-3 * self.options.tol, 100 * torch.finfo(weakest.dtype).eps)
+        if cutoff is None and weakest.max() < noise:  # the bond holds directions of no weight
+            cutoff = noise**2
         tensors = blocking.unblocked(state.best.tensors(), self.legs, state.bond, cutoff)
         members, scale = self.grid.batch, self.grid.empty().log_scale
         right = Vector([tensor[:members] for tensor in tensors], scale)
@@ -109,47 +133,44 @@ class Search:
     def _planned(self, state: SearchState) -> SearchState:
         """With `best` at rest: try a rival, raise the bond, or finish."""
         truncation, best = self.options.truncation, state.best
-        wanted = self.options.tol if truncation.cutoff is None else truncation.cutoff**0.5
+        wanted = _ENOUGH * self.options.tol if truncation.cutoff is None else truncation.cutoff**0.5
         enough = self._weakest(best, state.bond) <= wanted
         enough &= self._settled(best, state.bond) & ~state.doubt
         grow = state.bond < min(truncation.max_bond, max(self.complete, default=1))
         grow = grow and not enough.all()
-        known = (*state.known, self._eigenvalue(best)[0])
+        known = (*state.known, self._eigenvalue(best))
         # Close calls wait for the final bond, where the Ritz values are sharpest.
-        rival = strongest_rival(self.transfer, best, known, self._required, 0 if grow else SAFETY)
-        if rival.found.any():
-            return replace(
-                state, trial=rival.vector, known=(*state.known, rival.value), residuals=()
-            )
+        rival = strongest_rival(self.transfer, best, known, self._required, not grow)
+        if rival.found.any() and len(state.known) < _TRIALS:
+            return replace(state, trial=rival, residuals=())
         if grow:
             return self._grown(best.tensors(), math.ceil(_GROWTH * state.bond), 1)
-        return replace(state, finished=True)
+        return replace(state, doubt=state.doubt | rival.found, finished=True)
 
-    def _judged(self, state: SearchState, trial: Centred) -> SearchState:
+    def _judged(self, state: SearchState, rival: Rival) -> SearchState:
         """Go on with a trial until it has won or lost in every member."""
-        value, error = self._eigenvalue(trial)
-        holder, residual = self._eigenvalue(state.best)[0], state.residuals[-1]
+        trial, holder = rival.vector, self._eigenvalue(state.best)
+        value, error = self._eigenvalue(trial), self._worst(mismatch(self.transfer, trial))
         settled = self._settled(trial, state.bond)
-        margin = SAFETY * (error + residual * value.abs()) * ~settled
-        tie = 1 + self.options.tol**2 + 100 * torch.finfo(value.dtype).eps
-        lead = value.abs() - holder.abs() * tie
-        won, lost = (lead > 0) & settled, lead + margin <= 0
-        if not (won | lost | _stalled(state.residuals)).all():
-            return replace(state, trial=trial)
-        won = (won | (lead > margin)) & admissible(self.transfer, trial, self._required)
-        return self._planned(
-            replace(
-                state,
-                best=_chosen(won, trial, state.best),
-                trial=None,
-                known=(*state.known, torch.where(won, holder, value)),
-                doubt=state.doubt | ~(settled | lost | won),
-            )
-        )
+        margin = second_order(error + state.residuals[-1]) * ~settled
+        noise = self._weakest(trial, state.bond) ** 2 + 100 * torch.finfo(value.dtype).eps
+        lead = (value / holder).abs() - 1 - noise
+        won = rival.found & (lead > margin)
+        if not (won | (lead <= -margin) | _stalled(state.residuals) | ~rival.found).all():
+            return state
+        won &= admissible(self.transfer, trial, self._required)
+        # A rival has not lost if it is still in reach, or if the sweeps slid off its eigenvalue.
+        undecided = ~settled & (lead + second_order(error) > 0)
+        undecided |= rival.ahead & ((value / rival.value - 1).abs() > SAME)
+        doubt = (state.doubt | (undecided & rival.found)) & ~won
+        known = (*state.known, torch.where(won, holder, rival.value))
+        state = SearchState(_chosen(won, trial, state.best), None, state.bond, known, doubt)
+        return state if (won & ~settled).any() else self._planned(state)
 
     def _grown(self, tensors: list[Tensor], bond: int, columns: int) -> SearchState:
         """A fresh state, after at least `columns` power steps that fill the bond up to `bond`."""
-        bond = min(bond, self.options.truncation.max_bond)
+        largest = self.options.truncation.max_bond
+        bond = bond if 1.25 * bond < largest else largest  # a small last rise is not worth a stage
         for count in range(columns + bond.bit_length()):
             full = all(a.shape[1] >= min(bond, n) for a, n in zip(tensors[1:], self.complete))
             if count < columns or not full:
@@ -157,10 +178,8 @@ class Search:
         doubt = tensors[0].new_zeros(self.grid.batch, dtype=torch.bool)
         return SearchState(centred(self.transfer, tensors), None, bond, (), doubt)
 
-    def _eigenvalue(self, vector: Centred) -> tuple[Tensor, Tensor]:
-        """The eigenvalue [members], and the error of its one-sided estimates."""
-        two_sided, one_sided = quotients(self.transfer, vector)
-        return two_sided[: self.grid.batch], self._worst((two_sided - one_sided).abs())
+    def _eigenvalue(self, vector: Centred) -> Tensor:
+        return quotient(self.transfer, vector)[: self.grid.batch]
 
     def _residual(self, vector: Centred) -> Tensor:
         return self._worst(torch.maximum(vector.lower.residual, vector.upper.residual))

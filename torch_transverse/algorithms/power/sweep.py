@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from torch_transverse.algorithms.power.krylov import Ritz, arnoldi
+from torch_transverse.algorithms.power.krylov import Ritz, arnoldi, norms
 
 _KRYLOV = 4  # vectors at each site
 
@@ -112,15 +111,21 @@ def projected(transfer: Transfer, vector: Centred) -> Callable[[Tensor], Tensor]
     return _local_map(below, transfer.upward[transfer.middle], above)
 
 
-def quotients(transfer: Transfer, vector: Centred) -> tuple[Tensor, Tensor]:
-    """The two-sided estimate ⟨L|E|R⟩/⟨L|R⟩ [batch] of the eigenvalue, and ⟨R*|E|R⟩."""
+def quotient(transfer: Transfer, vector: Centred) -> Tensor:
+    """The two-sided estimate ⟨L|E|R⟩/⟨L|R⟩ [batch] of the eigenvalue."""
     lower, centre, upper = vector
     x = centre.reshape(len(centre), 1, -1)
     image = _local_map(lower.column, transfer.upward[transfer.middle], upper.column)(x)
     same = (lower.overlap @ centre.flatten(2)).view(len(x), -1, centre.shape[3]) @ upper.overlap.mT
     bra = transfer.partner(x)
-    two_sided = (bra * image).sum((1, 2)) / (bra * same.view_as(x)).sum((1, 2))
-    return two_sided, (x.conj() * projected(transfer, vector)(x)).sum((1, 2))
+    return (bra * image).sum((1, 2)) / (bra * same.view_as(x)).sum((1, 2))
+
+
+def mismatch(transfer: Transfer, vector: Centred) -> Tensor:
+    """The relative distance [batch] of ⟨R*|E|R⟩ from `quotient`: an error of first order."""
+    x = vector.centre.reshape(len(vector.centre), 1, -1)
+    one_sided = (x.conj() * projected(transfer, vector)(x)).sum((1, 2))
+    return (one_sided / quotient(transfer, vector) - 1).abs()
 
 
 class _Walk(NamedTuple):
@@ -149,10 +154,10 @@ def _walk(
         _, past, leg, future = centre.shape
         matrix, last = transfer.upward[first + step], step == len(ahead)
         x = centre.reshape(batch, 1, -1)
-        x = x / vector_norm(x, dim=2, keepdim=True)
+        x = x * norms(x).reciprocal()
         if facing and not (last and ahead and first):  # the way back starts on the outermost site
             ritz = arnoldi(_local_map(environments[-1], matrix, facing[-1 - step]), x, _KRYLOV)
-            x = ritz.vectors(_followed(ritz, transfer.members))
+            x = ritz.refined(_followed(ritz, transfer.members))
             projections.append(ritz.projected)
         if last:
             break
@@ -167,7 +172,7 @@ def _walk(
 
 
 def _followed(ritz: Ritz, members: int) -> Tensor:
-    """The index [batch, 1] of the Ritz vector that carries on the start.
+    """The index [batch, 1] of the Ritz pair that carries on the start.
 
     The modulus alone is no guide: a column is far from normal, so a few vectors can give it a Ritz
     value beyond every eigenvalue. A left vector keeps to the eigenvalue of its right vector.
@@ -186,8 +191,8 @@ def _half(transfer: Transfer, walk: _Walk) -> Half:
     for matrix, tensor in zip(transfer.upward, walk.tensors):
         bra = transfer.partner(tensor).flatten(1, 2)
         overlap = torch.bmm(bra.mT, torch.bmm(overlap, tensor.flatten(2)).view_as(bra))
-        scale = vector_norm(overlap, dim=(1, 2), keepdim=True)
-        column, overlap = _extended(column, bra, matrix, tensor) / scale, overlap / scale
+        scale = norms(overlap).reciprocal()
+        column, overlap = _extended(column, bra, matrix, tensor) * scale, overlap * scale
     if not walk.projections:
         unknown = torch.full_like(column[:, 0, 0].real, torch.inf)
         return Half(walk.tensors, walk.environments, column, overlap, unknown, [])

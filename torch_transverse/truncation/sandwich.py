@@ -122,6 +122,11 @@ def shortened(vector: Vector, idles: Sequence[Tensor], height: int) -> Vector:
     )
 
 
+def unit_trace(vector: Vector, idles: Sequence[Tensor]) -> Vector:
+    """A vector of a folded network, scaled so that its half of the chain has tr ρ = 1."""
+    return vector._replace(log_scale=vector.log_scale - shortened(vector, idles, 0).log_scale)
+
+
 def _dtype(vector: Vector) -> torch.dtype:
     return (vector.tensors[0] if vector.tensors else vector.log_scale).dtype
 

@@ -1,15 +1,101 @@
+"""How the tuned cone weights histories: the damping of weak channels, and the discount in time.
+
+Strong damping spends the bond on histories in which the two halves of the chain interact only a few
+times. For free fermions those determine all the others, and the error falls a hundredfold. In an
+interacting chain they do not, and strong damping costs accuracy. So the damping follows a measure
+of how far the chain is from free.
+"""
+
+from bisect import bisect_left
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torch_transverse.linalg import eigh
+from torch_transverse.networks.column import merged
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.recipe import Recipe
-from torch_transverse.truncation.settings import Truncation
 
-DISCOUNT = 0.15
+FREE, INTERACTING = 0.03, 0.5  # the damping at the two extremes
+DIFFERENTIABLE = 0.3  # a derivative is one more interaction, and may break what is free
+DISCOUNT = 0.15  # for each site that correlations travel
+
+_PROBED_SITES = 3
+_PROBED_DISTANCE = 10
 
 
-def chosen_damping(recipe: Recipe, truncation: Truncation) -> float:
-    return 0.3
+def lowest_damping(recipe: Recipe, grid: Grid) -> float:
+    """The strongest damping that suits the chain's dynamics."""
+    if grid.sources:
+        return DIFFERENTIABLE
+    if recipe.dim != 2:
+        return INTERACTING
+    steps = min(
+        bisect_left(list(accumulate(recipe.distances)), _PROBED_DISTANCE) + 1, len(recipe.steps)
+    )
+    return min(max(FREE, interaction(grid, grid.heights[steps]) ** 0.25), INTERACTING)
+
+
+def interaction(grid: Grid, height: int) -> float:
+    """The share of the boundary's operators that evolves out of the space of single fermions.
+
+    Take a few sites to the right of a cut. The operators that the cut's gates apply to them, at any
+    time, evolve backwards into a space of 2 × sites Majorana operators if the chain is free. Their
+    Gram matrix, G ← U G Uᵀ + Σ a aᵀ at each layer, shows how much weight lies outside it.
+    """
+    last = _PROBED_SITES - 1
+    columns = [grid.column(x, height, "right" if x == last else None) for x in range(last + 1)]
+    column = merged(columns)
+    identity = column.top / torch.linalg.vector_norm(column.top, dim=1, keepdim=True)
+    gram = identity.new_zeros(grid.batch, identity.shape[1], identity.shape[1])
+    layers = list(zip(column.blocks, grid.idles(0, "right")))[grid.heights[0] :]
+    moves = {}
+    for block, idle in reversed(layers):
+        if block not in moves:
+            tensor = block.tensor[:, :, :, 0].expand(grid.batch, -1, -1, -1)
+            applied = torch.einsum("bilo,bo->bil", tensor, identity)
+            applied = applied - identity[:, :, None] * (identity[:, None] @ applied)
+            # Channels of higher order in dt hold products of fermions even if the chain is free.
+            applied = applied * applied.abs().square().sum(1, keepdim=True)
+            moves[block] = torch.einsum("bilo,bl->bio", tensor, idle[..., 0]), applied @ applied.mH
+        evolution, new = moves[block]
+        gram = torch.baddbmm(new, evolution @ gram, evolution.mH)
+    return float(eigh(gram, max_bond=2 * _PROBED_SITES).discarded.max())
+
+
+def actions(grid: Grid) -> list[float]:
+    """For each height, the weak channels' strength summed over the layers below: Jt for Ising."""
+    shares = {}
+    for layer in dict.fromkeys(grid.layers[grid.heights[0] :]):
+        cuts = (layer.strengths(cut) for cut in range(layer.cell))
+        shares[layer] = sum(float((s.sum(1) / s.amax(1)).max()) - 1 for s in cuts) / layer.cell
+    return list(accumulate((shares.get(layer, 0.0) for layer in grid.layers), initial=0.0))
+
+
+def stable_damping(action: float, bond: int) -> float:
+    """The strongest damping that stays stable up to an action.
+
+    The histories that damping hides from the truncation evolve wrongly, and in time they feed back
+    and blow up. The bound lies above all the onsets measured in Ising chains at bonds 12 to 64.
+    """
+    return min(0.007 * action**2 / bond, INTERACTING)
+
+
+def next_damping(damping: float, lowest: float, discarded: Tensor) -> float:
+    """The damping of the next generation: as low as it can be while the cut stays above rounding.
+
+    Damping shrinks the discarded weight by about its fourth power. Once that weight is lost in
+    rounding errors, so are the directions that the bond was meant to keep.
+    """
+    floor = 300 * torch.finfo(discarded.dtype).eps
+    ratio = (floor / max(float(discarded.max()), floor / 16)) ** 0.25
+    wanted = min(max(lowest, damping * ratio), 1.0)
+    return damping if 0.8 < wanted / damping < 1.2 else wanted
 
 
 def discount_rates(recipe: Recipe, grid: Grid) -> list[float]:
+    """The discount of each layer, in proportion to the distance that correlations travel in it."""
     rates = [0.0] * grid.heights[0]
     for distance, start, stop in zip(recipe.distances, grid.heights, grid.heights[1:]):
         rates += [DISCOUNT * distance / (stop - start)] * (stop - start)

@@ -21,7 +21,7 @@ from torch_transverse.algorithms.cone.readout import Window, densities, window_t
 from torch_transverse.networks.column import Block, Column, Vector, kron, merged
 from torch_transverse.networks.layer import Side
 from torch_transverse.truncation.kernel import compress_alone, compress_pair
-from torch_transverse.truncation.sandwich import Sandwich, shortened
+from torch_transverse.truncation.sandwich import Sandwich, shortened, unit_trace
 from torch_transverse.truncation.settings import Truncation, pruning, squeezing
 
 _FARTHEST = 20000  # sites; beyond any correlation length that a state may have
@@ -167,11 +167,7 @@ class Pullback:
         if (side, cut, height) not in self._vectors:
             fronts, idles = self.state.fronts, self.grid.idles(cut, side)
             vector = (fronts.lefts if side == "left" else fronts.rights)[cut]
-            vector = shortened(vector, idles, height)
-            log_norm = shortened(vector, idles, 0).log_scale
-            self._vectors[side, cut, height] = vector._replace(
-                log_scale=vector.log_scale - log_norm
-            )
+            self._vectors[side, cut, height] = unit_trace(shortened(vector, idles, height), idles)
         return self._vectors[side, cut, height]
 
 

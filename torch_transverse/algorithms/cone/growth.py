@@ -1,18 +1,34 @@
 """The cone itself: one generation of columns after another, each followed by a reading."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.cone.readout import Readings, Window, densities, width_tolerance
+from torch_transverse.algorithms.cone.damping import (
+    actions,
+    lowest_damping,
+    next_damping,
+    stable_damping,
+)
+from torch_transverse.algorithms.cone.readout import (
+    Readings,
+    Window,
+    densities,
+    width_tolerance,
+    window_trace,
+)
 from torch_transverse.algorithms.cone.shape import Shape
 from torch_transverse.algorithms.fronts import Fronts, compress_cut
 from torch_transverse.algorithms.memory import environment_spacing
 from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.recipe import Recipe
 from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.settings import Truncation, pruning, squeezing
+
+_PROBED = 2  # generations
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +38,8 @@ class ConeState:
     Attributes:
         damping: The gauge that the vectors are in.
         full: Whether `max_bond` has been reached, which ends the pruning stage of "auto".
+        drift: |log tr ρ| [batch] after the latest columns; the exact network has 0.
+        blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
         sandwiches: Those that the reading built and the next generation can use again.
     """
 
@@ -30,6 +48,8 @@ class ConeState:
     full: bool
     fronts: Fronts
     readings: dict[Window, Readings]
+    drift: Tensor | None = None
+    blindness: Tensor | None = None
     sandwiches: dict[Window, Sandwich] = field(default_factory=dict)
 
 
@@ -39,16 +59,17 @@ class Cone:
 
     Attributes:
         grid: The folded network, undamped.
-        damping: Gives the damping. With "auto" it is asked once, when the bond first fills up.
+        damping: A fixed damping, or None to choose it. "auto" damps only once the bond is full.
         rates: The discount of each layer, or none.
         tip: The depth at which a step is read, or None to wait until its reading has settled.
         operator: The covector of an operator to optimise for.
     """
 
+    recipe: Recipe
     grid: Grid
     shape: Shape
     truncation: Truncation
-    damping: Callable[[], float]
+    damping: float | None
     rates: Sequence[float] = ()
     tip: int | None = None
     operator: Tensor | None = None
@@ -57,62 +78,100 @@ class Cone:
     def gauge(self, damping: float) -> Grid:
         """The grid at a damping."""
         if damping not in self._gauges:
+            self._gauges.clear()
             self._gauges[damping] = self.grid.damped(damping)
         return self._gauges[damping]
 
     def start(self, windows: Sequence[Window]) -> ConeState:
         """The state before the first column."""
-        damping = 1.0 if self.truncation.method == "auto" else self.damping()
+        damping = 1.0 if self.truncation.method == "auto" else self.damping or 1.0
         readings = {window: Readings() for window in windows}
         return ConeState(0, damping, False, Fronts.empty(self.grid), readings)
 
-    @torch.no_grad()
     def advanced(self, state: ConeState) -> ConeState:
         """The state one generation later."""
-        if self.truncation.method != "auto":
-            return self._read(self._grown(state, self.truncation))
+        # Inference mode is faster, but a backward pass could not use its arrays.
+        with torch.no_grad() if self.grid.sources else torch.inference_mode():
+            tuned = self.truncation.method == "auto"
+            return self._read(self._tuned(state) if tuned else self._published(state))
+
+    def _tuned(self, state: ConeState) -> ConeState:
         if not state.full:
             pruned = self._grown(state, pruning(self.truncation, self.grid.space.dtype))
             if pruned.fronts.bond_dim < self.truncation.max_bond:
-                return self._read(pruned)
-            damping = self.damping()
-            fronts = state.fronts.regauged(self.gauge(state.damping), self.gauge(damping))
-            state = ConeState(state.generation, damping, True, fronts, state.readings)
-        return self._read(self._grown(state, squeezing(self.truncation)))
+                return pruned
+            state = self._damped(replace(state, full=True), pruned.fronts.discarded)
+        state = self._grown(state, squeezing(self.truncation))
+        return self._damped(state, state.fronts.discarded)
+
+    def _published(self, state: ConeState) -> ConeState:
+        """A named method. An RTM that a symmetry blinds shows in the first, small generations."""
+        grown = self._grown(state, self.truncation)
+        if self.truncation.method == "rdm" or state.generation >= _PROBED or not self.shape.steps:
+            return grown
+        safe = self._grown(state, pruning(self.truncation, self.grid.space.dtype))
+        window, steps = Window(grown.fronts.fresh[0], 2), range(self.shape.reach(1) + 1)
+        ours, theirs = (self._densities(s, window, steps) for s in (grown, safe))
+        return replace(grown, blindness=(ours - theirs).abs().amax((1, 2)))
+
+    @cached_property
+    def _lowest_damping(self) -> float:
+        return lowest_damping(self.recipe, self.grid)
+
+    @cached_property
+    def _actions(self) -> list[float]:
+        return actions(self.grid)
+
+    def _damped(self, state: ConeState, discarded: Tensor) -> ConeState:
+        """The state in the gauge that the next generation should be cut in."""
+        height = self.grid.heights[self.shape.reach(state.generation + 1)]
+        stable = stable_damping(self._actions[height], self.truncation.max_bond)
+        lowest = max(self._lowest_damping, stable)
+        damping = self.damping or next_damping(state.damping, lowest, discarded)
+        if damping == state.damping:
+            return state
+        fronts = state.fronts.regauged(self.gauge(state.damping), self.gauge(damping))
+        return replace(state, damping=damping, fronts=fronts, sandwiches={})
 
     def _grown(self, state: ConeState, truncation: Truncation) -> ConeState:
         grid, pairs = self.gauge(state.damping), []
         for cut in state.fronts.next_cuts:
             sandwich = self._sandwich(state, Window((cut - 1) % grid.cell, 2))
-            pairs.append(compress_cut(sandwich, grid, cut, truncation, self.rates, self.operator))
-        fronts = state.fronts.renewed(pairs)
-        return replace(state, generation=state.generation + 1, fronts=fronts, sandwiches={})
+            del state.sandwiches[Window((cut - 1) % grid.cell, 2)]  # its memory is needed next
+            log_trace = sandwich.log_value
+            pair = compress_cut(sandwich, grid, cut, truncation, self.rates, self.operator)
+            vectors = [v._replace(log_scale=v.log_scale - log_trace.real / 2) for v in pair.vectors]
+            pairs.append(pair._replace(vectors=vectors))
+        fronts, generation = state.fronts.renewed(pairs), state.generation + 1
+        drift = log_trace.abs() if state.generation else None
+        return ConeState(generation, state.damping, state.full, fronts, state.readings, drift)
 
     def _read(self, state: ConeState) -> ConeState:
-        grid, readings = self.gauge(state.damping), dict(state.readings)
+        readings, tolerance = dict(state.readings), width_tolerance(state.fronts.discarded)
         for window, old in state.readings.items():
             # In a cell of even length, the far side of an odd window is one generation behind.
-            lag = (window.site + window.width) % grid.cell not in state.fronts.fresh
-            generation = state.generation - lag
+            far = (window.site + max(2, window.width)) % self.grid.cell
+            generation = state.generation - (far not in state.fronts.fresh)
             steps = range(len(old.settled), self.shape.reach(generation) + 1)
-            if window.site not in state.fronts.fresh or not steps or not generation:
-                continue
-            sandwich = self._sandwich(state, window)
-            latest = densities(sandwich, state.fronts.around(*window), grid, window, steps)
-            if window.width == 2:
-                state.sandwiches[window] = sandwich
-            depths = [generation - self.shape.passing(step) for step in steps]
-            if self.tip is None:
-                tolerance = width_tolerance(state.fronts.discarded)
-                readings[window] = old.measured(latest, depths, tolerance)
-            else:
-                readings[window] = old.fixed(latest, sum(depth >= self.tip for depth in depths))
+            if window.site in state.fronts.fresh and steps and generation:
+                depths = [generation - self.shape.passing(step) for step in steps]
+                latest = self._densities(state, window, steps)
+                readings[window] = old.updated(latest, depths, tolerance, self.tip)
         return replace(state, readings=readings)
+
+    def _densities(self, state: ConeState, window: Window, steps: range) -> Tensor:
+        """A single site is read with its neighbour, whose sandwich the next generation needs."""
+        grid, wide = self.gauge(state.damping), Window(window.site, max(2, window.width))
+        sides, trace = state.fronts.around(*wide), window_trace(grid, 1)
+        read = densities(self._sandwich(state, wide), sides, grid, wide, steps)
+        if wide.width > 2:
+            del state.sandwiches[wide]
+        return read if wide == window else read.unflatten(2, (len(trace), -1)) @ trace
 
     def _sandwich(self, state: ConeState, window: Window) -> Sandwich:
         """The columns of the next generation in a window, between the present vectors."""
         if window in state.sandwiches:
-            return state.sandwiches.pop(window)
+            return state.sandwiches[window]
         grid = self.gauge(state.damping)
         height = grid.heights[self.shape.reach(state.generation + 1)]
         spacing = environment_spacing(
@@ -123,4 +182,5 @@ class Cone:
             max((w.shape[1] for w in grid.weights(window.site)[:height]), default=1),
             ". The steps done so far are in `.result`.",
         )
-        return state.fronts.sandwich(grid, *window, height, spacing)
+        state.sandwiches[window] = state.fronts.sandwich(grid, *window, height, spacing)
+        return state.sandwiches[window]

@@ -1,22 +1,22 @@
 """From the user's options to the cone's settings and its first state."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.cone.damping import chosen_damping, discount_rates
+from torch_transverse.algorithms.cone.damping import discount_rates
 from torch_transverse.algorithms.cone.growth import Cone, ConeState
 from torch_transverse.algorithms.cone.shape import Shape
-from torch_transverse.algorithms.fronts import require_suitable
+from torch_transverse.algorithms.fronts import SIDES, require_suitable
 from torch_transverse.models.observables import parse_operator
 from torch_transverse.networks.conversion import from_mps
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.quench import Quench
 from torch_transverse.networks.recipe import Recipe, coupling_range, crossing_rows
+from torch_transverse.truncation.sandwich import unit_trace
 from torch_transverse.truncation.settings import Truncation
 
 
@@ -56,12 +56,12 @@ def cone_of(quench: Quench, recipe: Recipe, truncation: Truncation, options: Con
     if options.stride is not None:
         distances = [crossing_rows(step) / options.stride for step in recipe.steps]
     shape = Shape(distances, max(map(coupling_range, recipe.steps[:1]), default=1) - 1)
-    given = options.damping or (None if tuned else 1.0)
     return Cone(
+        recipe,
         grid,
         shape,
         truncation,
-        damping=partial(chosen_damping, recipe, truncation) if given is None else lambda: given,
+        damping=options.damping,
         rates=discount_rates(recipe, grid) if tuned and options.optimize is None else (),
         tip=options.tip,
         operator=None if options.optimize is None else _top(options.optimize, quench, recipe, grid),
@@ -80,6 +80,7 @@ def started(cone: Cone, state: ConeState, start: Any) -> ConeState:
     height = len(right.tensors)
     if len(left.tensors) != height or height not in grid.heights:
         raise ValueError(f"start must cover a whole number of steps, got {height} temporal sites")
+    left, right = (unit_trace(v, grid.idles(0, side)) for v, side in zip((left, right), SIDES))
     left = right if grid.symmetric else left
     fronts = state.fronts
     fronts = replace(fronts, lefts=(left, *fronts.lefts[1:]), rights=(right, *fronts.rights[1:]))

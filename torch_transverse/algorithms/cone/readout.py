@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torch_transverse.networks.column import Vector, kron
 from torch_transverse.networks.grid import Grid
 from torch_transverse.truncation.sandwich import Sandwich, futures
 
+_NOISE_DEPTH = 3  # above this depth a change is the edge passing, and no sign of an error
 _STALL_DEPTH = 5  # from here on, a change that has stopped falling is the truncation's noise
 _DEEPEST = 200
 
@@ -21,10 +22,6 @@ class Window(NamedTuple):
 
     site: int
     width: int
-
-    def widened(self) -> "Window":
-        """The window that is read for this one: the sandwich of two columns is built anyway."""
-        return Window(self.site, max(2, self.width))
 
 
 def densities(
@@ -64,31 +61,25 @@ class Readings:
     pending: Tensor | None = None
     least: tuple[float, ...] = ()
 
-    def components(self, steps: slice, grid: Grid, width: int) -> Tensor:
-        """The settled components [batch, step, n] of the first `width` sites."""
-        whole, trace = torch.stack(self.settled[steps], 1), window_trace(grid, 1)
-        return whole.unflatten(2, (len(trace), -1)) @ trace if width == 1 else whole
+    def updated(
+        self, latest: Tensor, depths: Sequence[int], tolerance: float, tip: int | None
+    ) -> "Readings":
+        """With a new reading of the steps not yet settled, which lie at `depths`.
 
-    def fixed(self, latest: Tensor, count: int) -> "Readings":
-        """Settle the first `count` steps of a new reading, as they are."""
-        changes = torch.zeros_like(latest[:, :count, 0].real).unbind(1)
-        return Readings(self.settled + latest[:, :count].unbind(1), self.changes + changes)
-
-    def measured(self, latest: Tensor, depths: Sequence[int], tolerance: float) -> "Readings":
-        """Settle the steps of a new reading that one more generation hardly moved.
-
-        The error of too narrow a cone falls faster than exponentially with the depth, so a step's
-        error is well below the change that its last generation made.
+        A step settles at the depth `tip`, or else once a further generation hardly moves it. The
+        error of too narrow a cone falls faster than exponentially with the depth, so it is then
+        well below that last change.
         """
-        known = len(self.least)
-        if self.pending is None:
-            return replace(self, pending=latest, least=(math.inf,) * len(depths))
-        changes = (latest[:, :known] - self.pending).abs().amax(2)
-        sizes = changes.amax(0).tolist()
+        known, fresh = len(self.least), [math.inf] * (len(depths) - len(self.least))
+        changes = torch.zeros_like(latest[:, :, 0].real)
+        if self.pending is not None and (tip is None or tip >= _NOISE_DEPTH):
+            changes[:, :known] = (latest[:, :known] - self.pending).abs().amax(2)
+        sizes = changes[:, :known].amax(0).tolist() + fresh
         count = 0
-        for size, least, depth in zip(sizes, self.least, depths):
-            stalled = depth >= _STALL_DEPTH and not size < 0.9 * least
-            if depth < 1 or not (size <= tolerance or stalled or depth >= _DEEPEST):
+        for size, least, depth in zip(sizes, (*self.least, *fresh), depths):
+            stalled = depth >= _STALL_DEPTH and size != math.inf and not size < 0.9 * least
+            quiet = depth >= 1 and (size <= tolerance or stalled or depth >= _DEEPEST)
+            if not (quiet if tip is None else depth >= tip):
                 break
             count += 1
         # The first changes at a step may still grow, as the edge passes; they set no record.
@@ -97,7 +88,7 @@ class Readings:
             self.settled + latest[:, :count].unbind(1),
             self.changes + changes[:, :count].unbind(1),
             latest[:, count:],
-            (*lows[count:], *[math.inf] * (len(depths) - known)),
+            (*lows, *fresh)[count:],
         )
 
 

@@ -37,7 +37,7 @@ class Sensitivity:
         plaquettes = Plaquettes(cone.grid, self._arrays)
         used = torch.nonzero(weights.abs().amax((0, 2)) != 0).flatten().tolist()
         if used:
-            measured = len(state.readings[window.widened()].settled) - 1
+            measured = len(state.readings[window].settled) - 1
             tip = state.generation - cone.shape.passing(measured)
             Pullback(cone, state, plaquettes, window, weights[:, : used[-1] + 1], tip).run()
         return plaquettes.gradients

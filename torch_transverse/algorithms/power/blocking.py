@@ -17,14 +17,16 @@ from torch_transverse.linalg.subspace import orthonormal, probes
 from torch_transverse.networks.column import Block, Column
 
 _LEG, _MATRIX = 9, 32  # the largest blocked leg, and the largest side of its block as a matrix
+_CROWD, _CROWDED_LEG = 4, 4  # a batch larger than this shares the calls, and wants less arithmetic
 
 
 def grouping(column: Column) -> list[slice]:
     """The runs of temporal sites that are treated as one."""
     starts, size = [0], 1
+    widest = _LEG if len(column.top) <= _CROWD else _CROWDED_LEG
     for t, block in enumerate(column.blocks):
         _, vertical, leg, _, _ = block.tensor.shape
-        if size > 1 and leg > 1 and size * leg > min(_LEG, _MATRIX // vertical):
+        if size > 1 and leg > 1 and size * leg > min(widest, _MATRIX // vertical):
             starts, size = [*starts, t], 1
         size *= leg
     return [slice(*ends) for ends in zip(starts, [*starts[1:], len(column.blocks)])]

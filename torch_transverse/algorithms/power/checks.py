@@ -79,12 +79,16 @@ def symptom(network: Network, reading: Reading, iterations: int) -> str | None:
     ]
     if network._observable is not None and reading.value is not None:
         time = network.steps * network.quench.dt
-        excess = reading.value.abs() / network._observable.bounds(time, network._grid.cell) - 1
+        bound = network._observable.bounds(time, network._grid.cell)
+        excess = reading.value.abs() / bound - 1
         drift = reading.log_eigenvalue.expm1().abs()
         signs += [
             (excess > _VIOLATION, excess, "the value exceeds its operator's norm by {}. " + larger),
             (drift > _VIOLATION, drift, "the norm of the state is off by {} a cell. " + larger),
         ]
+        if reading.slip is not None:
+            text = "two more columns change the value by {}. Raise max_bond, or use method='auto'."
+            signs.append((reading.slip > _VIOLATION * bound, reading.slip, text))
     return next((_located(*sign) for sign in signs if sign[0].any()), None)
 
 

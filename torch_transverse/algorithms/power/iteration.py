@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torch_transverse.algorithms.fronts import Fronts
 from torch_transverse.algorithms.power import readout
-from torch_transverse.algorithms.power.ends import log_overlap, stirred
+from torch_transverse.algorithms.power.ends import stirred
 from torch_transverse.algorithms.power.solver import Options, Pair, Reading
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.terms import Term
@@ -81,12 +82,13 @@ class Iteration:
         if options.criterion == "entropy":
             weights = [w for pair in pairs for w in pair.weights]
             entropies = torch.stack([torch.zeros_like(limit), *map(_entropy, weights)], 1)
-            before = torch.inf if state.entropies is None else state.entropies
-            residual = (entropies - before).abs().amax(1)
+            earlier = torch.inf if state.entropies is None else state.entropies
+            residual = (entropies - earlier).abs().amax(1)
         else:
-            residual = _distance(state.fronts.rights[0], fronts.rights[0])
+            before, after = state.fronts.rights, fronts.rights
             if fronts.lefts[0] is not fronts.rights[0]:
-                residual = residual.maximum(_distance(state.fronts.lefts[0], fronts.lefts[0]))
+                before, after = before + state.fronts.lefts, after + fronts.lefts
+            residual = torch.stack(list(map(_distance, before, after))).amax(0)
             # Truncation keeps the vectors from coming to rest, the more so the more it drops.
             jitter = torch.where(residual >= state.residual, _JITTER, 1) * discarded.sqrt()
             limit = limit.maximum(jitter)
@@ -95,13 +97,20 @@ class Iteration:
         return IterationState(fronts, bond, entropies, residual, converged)
 
     def read(self, state: IterationState) -> Reading:
-        fronts, value = state.fronts, None
-        if self.terms:
-            value = readout.expectation(self.grid, fronts, self.terms, self.dim, state.bond)
-        log, finished = readout.log_eigenvalue(self.grid, fronts), bool(state.converged.all())
-        return Reading(
-            log, value, state.residual, fronts.discarded, state.converged, fronts.bond_dim, finished
+        grid, fronts, finished = self.grid, state.fronts, bool(state.converged.all())
+        log, bond = readout.log_eigenvalue(grid, fronts), fronts.bond_dim
+        reading = Reading(
+            log, None, state.residual, fronts.discarded, state.converged, bond, finished
         )
+        if not self.terms:
+            return reading
+        value, slip = readout.expectation(grid, fronts, self.terms, self.dim, state.bond), None
+        if finished and (self._aimed or self.options.truncation.method.startswith("rtm")):
+            # An RTM can be blind to what it drops, but then E|R⟩ and |R⟩ give different values.
+            one = identity(self.dim, value)
+            wide = [Term(term.site - 1, (one, *term.factors, one)) for term in self.terms]
+            slip = (readout.expectation(grid, fronts, wide, self.dim, state.bond) - value).abs()
+        return reading._replace(value=value, slip=slip)
 
     def vectors(self, state: IterationState) -> Pair:
         """The left and the right vector at cut 0, up to factors."""
@@ -160,12 +169,17 @@ def _whole(terms: Sequence[Term], dim: int) -> Tensor:
 
 
 def _distance(old: Vector, new: Vector) -> Tensor:
-    """The sine [batch] of the angle between two vectors: the residual |E v - λ v| / |E v|."""
-    a, b = old.tensors, new.tensors
-    bra, ket = [t.conj() for t in a], [t.conj() for t in b]
-    log = (2 * log_overlap(bra, b) - log_overlap(bra, a) - log_overlap(ket, b)).real
-    rounding = 4 * len(a) * torch.finfo(log.dtype).eps
-    return (-log.expm1() - rounding).clamp(min=0).sqrt()
+    """The sine [batch] of the angle between two vectors: the residual |E v - λ v| / |E v|.
+
+    Both are carried in one orthonormal basis, since overlaps would lose half of the digits.
+    """
+    carries: Sequence[Tensor] = [old.tensors[0].new_ones(len(old.log_scale), 1, 1)] * 2
+    for both in zip(old.tensors, new.tensors):
+        sites = [torch.einsum("bka,basc->bksc", *x).flatten(1, 2) for x in zip(carries, both)]
+        sites = [site / vector_norm(site, dim=(1, 2), keepdim=True) for site in sites]
+        triangle = torch.linalg.qr(torch.cat(sites, 2), mode="r")[1]
+        carries = triangle.split([site.shape[2] for site in sites], 2)
+    return vector_norm(carries[1][:, 1:], dim=(1, 2))
 
 
 def _entropy(weights: Tensor) -> Tensor:

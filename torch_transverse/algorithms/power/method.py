@@ -47,7 +47,7 @@ class PowerMethod:
             edges of an open chain reach. Expectation values do not depend on it.
         start: An MPS for both vectors, a pair (left, right), or a `PowerResult`.
         criterion: "residual" is |E R - λ R| / |λ R|; "entropy" is the largest change in the
-            entropy of the weights kept at a bond.
+            entropy of the weights kept at a bond. None is "entropy" with `optimize_operator`.
         grow_bond: Whether plain iteration lets the bond rise by only 2 in each iteration.
         optimize_operator: Whether the RTM holds the operator of an expectation value.
         normalize: "overlap" returns vectors with ⟨L|R⟩ = 1, and "norm" with unit norms.
@@ -63,13 +63,15 @@ class PowerMethod:
         max_iterations: int = 1000,
         boundary: str = "ring",
         start: MPS | tuple[MPS, MPS] | PowerResult | None = None,
-        criterion: str = "residual",
+        criterion: str | None = None,
         grow_bond: bool = False,
         optimize_operator: bool = False,
         normalize: str = "overlap",
     ) -> None:
         self.network: Network = inputs.instance(network, "network", Network)
         grid = network._grid
+        if criterion is None:  # what an operator does not see in a vector never comes to rest
+            criterion = "entropy" if optimize_operator is True else "residual"
         self._options = options = Options(
             truncation_or_default(truncation),
             default_tol(grid.space.dtype) if tol is None else inputs.positive_number(tol, "tol"),
@@ -146,12 +148,12 @@ class PowerMethod:
         limit = self._iterations >= self._options.max_iterations
         return self._reading is not None and (self._reading.finished or limit)
 
-    @torch.no_grad()
     def _advance(self) -> Reading:
         """One iteration. The state changes only once the work is done."""
         try:
-            state = self._solver.advance(self._state or self._solver.start(self._start))
-            reading: Reading = self._solver.read(state)
+            with torch.no_grad():
+                state = self._solver.advance(self._state or self._solver.start(self._start))
+                reading: Reading = self._solver.read(state)
             if reading.log_eigenvalue.isnan().any():
                 raise ArithmeticError("the eigenvalue is not a number")
         except ArithmeticError as error:
@@ -207,7 +209,7 @@ class PowerMethod:
         value = reading.value
         return {
             "eigenvalue": log.exp()[member],
-            "rate": (-2 / self._grid.cell * log.real)[member],
+            "rate": (0 - 2 / self._grid.cell * log.real)[member],
             "value": value
             if value is None
             else refuse(value, self._sources(), _NO_GRADIENT)[member],

@@ -18,7 +18,7 @@ from torch_transverse.truncation.kernel import compress_alone
 from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.settings import Truncation
 
-_WINDOW = 256  # the largest product of vertical legs that is contracted without a truncation
+_WINDOW = 100  # the largest product of vertical legs that is contracted without a truncation
 
 
 def through_cell(grid: Grid, pair: Pair, max_bond: int) -> Fronts:
@@ -105,7 +105,7 @@ def _log_value(left: Vector, columns: list[Column], right: Vector, bond: int) ->
         return max((block.tensor.shape[1] for block in column.blocks), default=1)
 
     while len(columns) > 1 and math.prod(map(size, columns)) > _WINDOW:
-        (right,) = compress_alone(columns.pop(), right, Truncation(2 * bond, method="rdm")).vectors
+        (right,) = compress_alone(columns.pop(), right, Truncation(bond)).vectors
     log = Sandwich(left, columns, right).log_value
     # An operator that annihilates the state leaves an environment that cannot be normalised.
     return log.masked_fill(log.isnan(), -torch.inf)

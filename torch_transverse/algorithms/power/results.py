@@ -37,7 +37,7 @@ class _Record:
 
     def __repr__(self) -> str:
         entries = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
-        lines = [f"  {k:<17}{_text(v)}" for k, v in entries.items() if v is not None]
+        lines = [f"  {k:<19}{_text(v)}" for k, v in entries.items() if v is not None]
         return "\n".join([type(self).__name__, *lines])
 
 

@@ -69,10 +69,8 @@ class Search:
         self.legs = [[b.tensor.shape[2] for b in column.blocks[group]] for group in self.groups]
         self.complete = blocking.complete_bonds([math.prod(legs) for legs in self.legs])
         self.transfer = Transfer(self._sided(column, column), len(self.groups) // 2, grid.batch)
-        left, right = (
-            merged([grid.column(x, edge=side if x == end else None) for x in sites])
-            for side, end in (("left", sites[0]), ("right", sites[-1]))
-        )
+        left = merged([grid.column(x, edge="left" if x == sites[0] else None) for x in sites])
+        right = merged([grid.column(x, edge="right" if x == sites[-1] else None) for x in sites])
         self.edges = [array[:, :, :, 0] for array in self._sided(left, right)]
         self._required = self.edges if options.boundary == "open" else None
 
@@ -83,7 +81,7 @@ class Search:
         if pair is None:
             tensors = self._required or stirred(self.edges)
         else:
-            bond, columns = max(bond, pair[1].bond_dim), 1
+            bond, columns = max(bond, *(vector.bond_dim for vector in pair)), 0
             left, right = (blocking.blocked(vector.tensors, self.groups) for vector in pair)
             tensors = right if self.grid.symmetric else list(map(_stacked, right, left))
         return self._grown(tensors, bond, columns)
@@ -172,7 +170,8 @@ class Search:
         largest = self.options.truncation.max_bond
         bond = bond if 1.25 * bond < largest else largest  # a small last rise is not worth a stage
         for count in range(columns + bond.bit_length()):
-            full = all(a.shape[1] >= min(bond, n) for a, n in zip(tensors[1:], self.complete))
+            sizes = zip(tensors[1:], self.complete)
+            full = all(min(bond, n) <= tensor.shape[1] <= bond for tensor, n in sizes)
             if count < columns or not full:
                 tensors = blocking.applied(self.transfer.arrays, tensors, bond)
         doubt = tensors[0].new_zeros(self.grid.batch, dtype=torch.bool)

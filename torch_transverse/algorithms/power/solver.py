@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     Attributes:
         log_eigenvalue: Of a whole unit cell.
         finished: Whether the solver has nothing left to try.
+        slip: How much the final value changes if the vectors are moved away from the operator.
     """
 
     log_eigenvalue: Tensor
@@ -41,6 +42,7 @@ class Reading(NamedTuple):
     converged: Tensor
     bond_dim: int
     finished: bool
+    slip: Tensor | None = None
 
 
 def default_tol(dtype: torch.dtype) -> float:

@@ -1,13 +1,18 @@
 """Time evolution of quantum spin chains by transverse contraction, in PyTorch."""
 
 from torch_transverse.algorithms.cone.light_cone import LightCone
+from torch_transverse.algorithms.distributed import distribute
+from torch_transverse.algorithms.correlator.correlator import Correlation, correlator
+from torch_transverse.algorithms.finite.amplitude import FiniteAmplitude, finite_amplitude
+from torch_transverse.algorithms.finite.chain import FiniteChain
 from torch_transverse.algorithms.health import AccuracyWarning
 from torch_transverse.algorithms.power.echo import LoschmidtEcho
 from torch_transverse.algorithms.power.method import PowerMethod
 from torch_transverse.algorithms.power.results import EchoResult, EchoStep, PowerResult, PowerStep
+from torch_transverse.algorithms.record import load
 from torch_transverse.algorithms.results import Result, Step
 from torch_transverse.algorithms.tebd import TEBD
-from torch_transverse.analysis import entropies
+from torch_transverse.analysis import entropies, plots
 from torch_transverse.models.circuits import Brickwork, StepTensors
 from torch_transverse.models.couplings import Batch, PerSite
 from torch_transverse.models.ising import Ising, KickedIsing
@@ -41,8 +46,11 @@ __all__ = [
     "AccuracyWarning",
     "Batch",
     "Brickwork",
+    "Correlation",
     "EchoResult",
     "EchoStep",
+    "FiniteAmplitude",
+    "FiniteChain",
     "Index",
     "Ising",
     "KickedIsing",
@@ -67,9 +75,14 @@ __all__ = [
     "UniformMPS",
     "__version__",
     "contract",
+    "distribute",
+    "correlator",
     "entropies",
+    "finite_amplitude",
     "generalized_canonical",
+    "load",
     "log_overlap",
     "overlap",
+    "plots",
     "truncate",
 ]

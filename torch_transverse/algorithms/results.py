@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_transverse.algorithms.record import Record
 from torch_transverse.version import __version__
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
+@dataclass(frozen=True, eq=False, repr=False)
+class Step(Record):
     """The state of an evolution after one step. In a batch, every tensor gains a leading axis.
 
     Attributes:
@@ -28,11 +30,11 @@ class Step:
     values: dict[str, Tensor]
     bond_dim: int
     discarded_weight: Tensor
-    entropies: dict[str, Tensor] = field(default_factory=dict)
+    entropies: dict[str, Tensor] = field(default_factory=dict, repr=False)
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Record):
     """Observables against time, with t = 0 first. In a batch, values gain a leading axis.
 
     Attributes:
@@ -45,7 +47,7 @@ class Result:
         errors: The real error bar of each value, from `converge`; else empty.
         converged: Whether `converge` met its tolerance at every time; else None.
         trusted_until: The last time before a health check failed or the tolerance was missed.
-        settings: What made the result, as plain numbers and strings.
+        settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
     """
 
@@ -53,12 +55,27 @@ class Result:
     values: dict[str, Tensor]
     bond_dims: Tensor
     discarded_weights: Tensor
-    entropies: dict[str, list[Tensor]] = field(default_factory=dict)
+    entropies: dict[str, list[Tensor]] = field(default_factory=dict, repr=False)
     errors: dict[str, Tensor] = field(default_factory=dict)
     converged: bool | None = None
     trusted_until: float = 0.0
-    settings: dict[str, Any] = field(default_factory=dict)
-    version: str = __version__
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    version: str = field(default=__version__, repr=False)
+
+    def plot(self, observable: str | None = None, ax: Any = None) -> Any:
+        """Draw the values by `plots.values`, or by `plots.space_time` if they have sites."""
+        from torch_transverse.analysis import plots  # the one import from a later layer
+
+        return plots.overview(self, observable, ax)
+
+    @property
+    def _trusted(self) -> np.ndarray:
+        """Whether each time is `trusted_until` or earlier; times can run backwards."""
+        times = np.abs(self.times.numpy(force=True))
+        return times <= abs(self.trusted_until) * (1 + 1e-6)  # they may be in single precision
+
+    def _columns(self) -> list[tuple[str, np.ndarray]]:
+        return [*super()._columns(), ("trusted", np.tile(self._trusted, self._batch or 1))]
 
 
 def collect(steps: Sequence[Step], trusted: int, settings: dict[str, Any]) -> Result:

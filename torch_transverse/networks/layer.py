@@ -18,6 +18,7 @@ from torch_transverse.tensors import Index, Tensor
 
 Side = Literal["left", "right"]
 Halves = tuple[torch.Tensor, torch.Tensor]
+PairEnds = tuple[tuple[Side, ...], tuple[Side, ...]]  # where the chain ends, for two sites
 
 
 class Layer(ABC):
@@ -31,7 +32,7 @@ class Layer(ABC):
         """The tensor of a site, without a graph; the chain ends on the sides in `ends`."""
 
     @abstractmethod
-    def tangent(self, cut: int) -> Halves:
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
         """The two tensors at a cut, whose graph reaches the cut's gate and the right-hand site.
 
         Summed over all cuts, their derivatives count every factor of the layer once.
@@ -54,8 +55,8 @@ class RowLayer(Layer):
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return self._product(site, ends).detach()
 
-    def tangent(self, cut: int) -> Halves:
-        return self._product(cut - 1, (), cut), self._product(cut, (), cut)
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
+        return self._product(cut - 1, ends[0], cut), self._product(cut, ends[1], cut)
 
     def strengths(self, cut: int) -> torch.Tensor:
         for row in self.rows:
@@ -65,6 +66,18 @@ class RowLayer(Layer):
             if (gate := _gate(row, cut)) is not None:
                 return self._split(gate)[1]
         return self.space.eye(1).real
+
+    def splits(self) -> list[tuple[Halves, torch.Tensor]]:
+        """The halves and the Schmidt values of each gate; their gauge is LAPACK's choice."""
+        return [self._split(gate) for gate in self._gates()]
+
+    def adopt(self, splits: Sequence[tuple[Halves, torch.Tensor]]) -> None:
+        """Use the `splits` of an equal layer from now on."""
+        self._splits = dict(zip(map(id, self._gates()), splits, strict=True))
+
+    def _gates(self) -> list[torch.Tensor]:
+        rows = [row for row in self.rows if isinstance(row, Gates)]
+        return [gate for row in rows for gate in row.gates if gate is not None]
 
     def _product(self, site: int, ends: tuple[Side, ...], live: int | None = None) -> torch.Tensor:
         """The product of a site's factors; `live` is the cut whose derivative is wanted."""

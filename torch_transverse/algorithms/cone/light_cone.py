@@ -1,5 +1,6 @@
 """The `LightCone` iterator."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,15 +9,19 @@ import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.cone.checks import check_readings
+from torch_transverse.algorithms.cone.checks import check_generation, check_readings
 from torch_transverse.algorithms.cone.growth import ConeState
 from torch_transverse.algorithms.cone.meter import Meter
 from torch_transverse.algorithms.cone.options import ConeOptions, cone_of, started
 from torch_transverse.algorithms.cone.profiles import Entropy, parse_entropies, profiles
-from torch_transverse.algorithms.cone.readout import Window
+from torch_transverse.algorithms.cone.readout import Readings, Window
 from torch_transverse.algorithms.cone.sensitivity import Sensitivity
-from torch_transverse.algorithms.evolution import Evolution
 from torch_transverse.algorithms.results import Step
+from torch_transverse.algorithms.resumable import Resumable
+from torch_transverse.algorithms.storage.checkpoint import EVERY
+from torch_transverse.algorithms.storage.codec import encode, fields_of, readable, storable
+from torch_transverse.algorithms.storage.files import PathLike
+from torch_transverse.algorithms.storage.problem import gauge_of, in_gauge
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.networks.conversion import to_mps
 from torch_transverse.networks.layer import Side
@@ -27,8 +32,12 @@ from torch_transverse.truncation.settings import Truncation
 
 _USUAL_TIP = 4  # for the progress bar's estimate
 
+storable("cone", ConeState)
+storable("readings", Readings)
+storable("window", Window)
 
-class LightCone(Evolution):
+
+class LightCone(Resumable):
     """Observables of an infinite chain at every step, from the light cone of the folded network.
 
     Iterating yields one `Step` for each of the steps 1 to `steps`, in bursts. Leave the loop at any
@@ -42,6 +51,8 @@ class LightCone(Evolution):
         truncation: The limits and the method. The default method is the tuned path; a named one
             is the paper's, undamped.
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
+        checkpoint: A new file in which the run keeps itself, for `resume`.
+        checkpoint_every: The seconds between two writes of it.
         damping: The weight in (0, 1] of the weak channels of a cut; 1 is no damping. None lets
             the library choose.
         stride: The steps that the cone grows by for each column; 1 is the strict cone of the
@@ -56,6 +67,8 @@ class LightCone(Evolution):
         entropies: Functions of `tt.entropies` to record at each step: a list, or a dict by name.
     """
 
+    _KIND = "LightCone"
+
     def __init__(
         self,
         quench: Quench,
@@ -63,7 +76,9 @@ class LightCone(Evolution):
         observables: Any = None,
         truncation: Truncation | None = None,
         progress: bool | None = None,
+        checkpoint: PathLike | None = None,
         *,
+        checkpoint_every: float = EVERY,
         damping: float | None = None,
         stride: int | None = None,
         tip: int | None = None,
@@ -80,14 +95,11 @@ class LightCone(Evolution):
         self._cone = cone_of(quench, self._recipe, self.truncation, self._options)
         times = [index * quench.dt for index in range(self.steps + 1)]
         self._meter = Meter(self._observables, self._cone.grid, self._recipe.dim, times)
-        windows = [window.widened() for window in self._meter.windows] or [Window(0, 2)]
-        self._state = self._cone.start(windows)
+        self._state = self._cone.start(self._meter.windows or [Window(0, 1)])
         if start is not None:
             self._state = started(self._cone, self._state, start)
-        self._sensitivity, self._zeros = None, {}
-        if self._cone.grid.sources:
-            self._sensitivity = Sensitivity(self._cone, self._state)
-            self._zeros = {w: self._sensitivity.zeros(w) for w in self._meter.windows}
+        self._follow_gradients()
+        self._keep(checkpoint, checkpoint_every)
 
     @property
     def left(self) -> MPS:
@@ -99,8 +111,15 @@ class LightCone(Evolution):
         """The right temporal MPS at the same cut."""
         return self._vector("right", self._state, len(self.result.times) - 1)
 
+    def _follow_gradients(self) -> None:
+        self._sensitivity, self._zeros = None, {}
+        if self._cone.grid.sources:
+            self._sensitivity = Sensitivity(self._cone, self._state)
+            self._zeros = {w: self._sensitivity.zeros(w) for w in self._meter.windows}
+
     def _advance(self) -> None:
         state = self._cone.advanced(self._state)
+        check_generation(self._health, state, len(self._records))
         settled = min(len(readings.settled) for readings in state.readings.values())
         new = self._measured(state, slice(len(self._records), min(settled, self.steps + 1)))
         self._state, self._records = state, self._records + new
@@ -114,7 +133,7 @@ class LightCone(Evolution):
             return []
         grid, records = self._cone.grid, []
         read = {
-            window: state.readings[window.widened()].components(steps, grid, window.width)
+            window: torch.stack(state.readings[window].settled[steps], 1)
             for window in self._meter.windows
         }
         check_readings(self._health, state.readings, grid, steps)
@@ -151,5 +170,39 @@ class LightCone(Evolution):
         return self._cone.shape.share_done(self._state.generation, tip)
 
     def _settings(self) -> dict[str, Any]:
-        options = {"stride": self._options.stride, "tip": self._options.tip}
-        return {**super()._settings(), "damping": self._state.damping, **options}
+        options = readable(encode(fields_of(self._options), lenient=True))
+        return {**super()._settings(), **options, "damping": self._state.damping}
+
+    def _arguments(self) -> dict[str, Any]:
+        return {**super()._arguments(), **fields_of(self._options)}
+
+    @classmethod
+    def _again(cls, run: dict[str, Any], functions: dict[str, Any]) -> dict[str, Any]:
+        entropies = parse_entropies(functions.pop("entropies", None))
+        if set(entropies) != set(run["entropies"]):
+            raise ValueError(
+                f"the stored run records the entropies {run['entropies']}, got {list(entropies)}; "
+                "a file cannot store functions, so pass the same again as entropies="
+            )
+        return {**super()._again(run, functions), "entropies": entropies}
+
+    def _snapshot(self) -> dict[str, Any]:
+        return {
+            "state": replace(self._state, sandwiches={}),
+            "gauge": gauge_of(self._cone.grid),
+            "entropies": list(self._entropies),
+        }
+
+    def _restore(self, run: dict[str, Any], extended: bool) -> None:
+        self._cone = cone = replace(self._cone, grid=in_gauge(self._cone.grid, run["gauge"]))
+        state, heights = run["state"], cone.grid.heights
+        height = max(len(vector.tensors) for vector in state.fronts.rights)
+        self._require_steps(bisect_left(heights, height))
+        # The generations of the old tip have not covered the new steps, and must not count as
+        # their depth: the count goes back to where a longer cone would have grown further.
+        while (
+            extended and state.generation and heights[cone.shape.reach(state.generation)] > height
+        ):
+            state = replace(state, generation=state.generation - 1)
+        self._state = state
+        self._follow_gradients()

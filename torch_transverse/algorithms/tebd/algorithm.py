@@ -6,7 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.evolution import Evolution
+from torch_transverse.algorithms.resumable import Resumable
+from torch_transverse.algorithms.storage.checkpoint import EVERY
+from torch_transverse.algorithms.storage.codec import storable
+from torch_transverse.algorithms.storage.files import PathLike
 from torch_transverse.algorithms.tebd.folding import initial_state, prepared, space_of
 from torch_transverse.algorithms.tebd.measurement import measured
 from torch_transverse.algorithms.tebd.state import InfiniteMPS
@@ -19,8 +22,10 @@ from torch_transverse.truncation.settings import Truncation
 _MAX_DRIFT = 0.05  # here the errors of local observables reach about 1e-2, whatever dt is
 _NO_GRADIENT = "TEBD has no gradient; use LightCone, which takes the same arguments"
 
+storable("infinite_mps", InfiniteMPS)
 
-class TEBD(Evolution):
+
+class TEBD(Resumable):
     """Infinite time-evolving block decimation, with the steps and the result of `LightCone`.
 
     It applies the same Trotter step to a matrix product state in space. Mixed states and jumps
@@ -32,7 +37,11 @@ class TEBD(Evolution):
         observables: A name, a list of names, or a dict from names to matrices.
         truncation: The limits of a bond; `cutoff` is a share of the squared Schmidt values.
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
+        checkpoint: A new file in which the run keeps itself, for `resume`.
+        checkpoint_every: The seconds between two writes of it.
     """
+
+    _KIND = "TEBD"
 
     def __init__(
         self,
@@ -41,6 +50,9 @@ class TEBD(Evolution):
         observables: Any = None,
         truncation: Truncation | None = None,
         progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        *,
+        checkpoint_every: float = EVERY,
     ) -> None:
         super().__init__(quench, steps, observables, truncation, progress)
         if quench.sites is not None:
@@ -62,6 +74,7 @@ class TEBD(Evolution):
             for name, observable in self._observables.items()
             if not observable.driven
         }
+        self._keep(checkpoint, checkpoint_every)
 
     def _advance(self) -> None:
         index, state = len(self._records), self._state
@@ -70,8 +83,13 @@ class TEBD(Evolution):
                 rows, memory = self._prepared(self._recipe.steps[index - 1])
                 state = stepped(state._replace(drift=memory * state.drift), rows, self.truncation)
         record = self._step(index, self._values(state, index), state.bond_dim, state.discarded)
-        self._state = state
-        self._records.append(record)
+        self._state, self._records = state, [*self._records, record]
+
+    def _snapshot(self) -> dict[str, Any]:
+        return {"state": self._state}
+
+    def _restore(self, run: dict[str, Any], extended: bool) -> None:
+        self._state = run["state"]
 
     def _share_done(self) -> float:
         return len(self._records) / (self.steps + 1)

@@ -97,17 +97,19 @@ def compress_cut(
     truncation: Truncation,
     rates: Sequence[float] = (),
     operator: Tensor | None = None,
+    parities: Sequence[Tensor] = (),
 ) -> Compressed:
     """The new pair of vectors in the middle of a sandwich of two columns.
 
     Args:
         rates: The discount of each layer, if any.
         operator: The top [batch, n] of the column that each vector is optimised against.
+        parities: Those of each layer's leg, if a Z₂ symmetry is to be kept exact.
     """
 
     def compressed(bread: Sandwich, symmetric: bool) -> Compressed:
         discounts = [Discount(grid.idles(cut, side), rates) for side in SIDES] if rates else ()
-        return compress_pair(bread, truncation, symmetric, discounts)
+        return compress_pair(bread, truncation, symmetric, discounts, parities)
 
     if operator is None or truncation.method == "rdm":
         return compressed(sandwich, grid.symmetric)

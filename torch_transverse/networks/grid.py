@@ -76,9 +76,7 @@ class Grid:
         self, site: int, height: int | None = None, edge: Side | None = None, above: int = 0
     ) -> Column:
         """The column of a site. From the layer `above` on, the chain ends on the side `edge`."""
-        ends: tuple[Side, ...] = ("left",) if self.sites and site == 0 else ()
-        ends += ("right",) if self.sites and site == self.sites - 1 else ()
-        layers = self.layers[:height]
+        ends, layers = self._ends(site), self.layers[:height]
         above = len(layers) if edge is None else above
         blocks = self._map(lambda layer: self._block(layer, site, ends), layers[:above])
         if edge is not None:
@@ -123,6 +121,14 @@ class Grid:
 
         return self._map(gauge, self.layers)
 
+    def _is_end(self, cut: int) -> bool:
+        return self.sites is not None and cut % self.sites == 0
+
+    def _ends(self, site: int) -> tuple[Side, ...]:
+        """The sides of a site on which a finite chain ends."""
+        ends: tuple[Side, ...] = ("left",) if self._is_end(site) else ()
+        return (*ends, "right") if self._is_end(site + 1) else ends
+
     def _closed(self, site: int, blocks: list[Block], live: bool = False) -> Column:
         bottom, top = (a[site % len(a)].expand(self.batch, -1) for a in (self.bottoms, self.tops))
         if not live:
@@ -141,10 +147,13 @@ class Grid:
 
     def _tensor(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Tensor:
         return self._cached(
-            lambda: layer.tensor(site, ends), "tensor", layer, site % layer.cell, ends
+            lambda: _cleaned(layer.tensor(site, ends)), "tensor", layer, site % layer.cell, ends
         )
 
     def _weights(self, layer: Layer, cut: int) -> Tensor:
+        if self._is_end(cut):
+            return self.space.eye(1).real
+
         def make() -> Tensor:
             strengths = layer.strengths(cut)
             # Channels as strong as the strongest, as in a dual-unitary gate, stay undamped.
@@ -155,6 +164,9 @@ class Grid:
         return self._cached(make, "weights", layer, cut % layer.cell)
 
     def _metric(self, layer: Layer, cut: int) -> Tensor:
+        if self._is_end(cut):
+            return self.space.eye(1).real
+
         def make() -> Tensor:
             weights = self._weights(layer, cut)
             signs = self.space.signs(math.isqrt(weights.shape[1])) if self.space.folded else 1
@@ -184,13 +196,15 @@ class Grid:
         return self._cached(make, "block", layer, site % layer.cell, ends)
 
     def _tangent(self, layer: Layer, cut: int) -> tuple[Block, Block]:
-        left, right = layer.tangent(cut)
+        left, right = layer.tangent(cut, (self._ends(cut - 1), self._ends(cut)))
         return self._dressed(left, layer, cut - 1, ["right"]), self._dressed(
             right, layer, cut, ["left"]
         )
 
     def _idle(self, layer: Layer, cut: int, side: Side) -> Tensor:
         """What a lone, fully mixed neighbour does, if it is traced out after every layer."""
+        if self._is_end(cut):
+            return self.space.trace(1).expand(self.batch, 1, 1)
         if side == "right":
             block = self._block(layer, cut - 1, ("left",))
         else:
@@ -198,6 +212,12 @@ class Grid:
         below, above = (self.space.trace(math.isqrt(n))[0] for n in block.tensor.shape[1::3])
         idle = torch.einsum("i,biro,o->br", below / below.sum(), block.tensor[:, :, 0], above)
         return (idle * block.right)[:, :, None].expand(self.batch, -1, 1)
+
+
+def _cleaned(tensor: Tensor) -> Tensor:
+    """With exact zeros for what is rounding error, which would seed the breaking of a symmetry."""
+    sizes = tensor.abs()
+    return tensor * (sizes > 4 * torch.finfo(sizes.dtype).eps * sizes.amax((1, 2, 3, 4), True))
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:

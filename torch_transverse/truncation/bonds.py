@@ -41,12 +41,16 @@ class Past(NamedTuple):
         return product.unflatten(1, (-1, self.bond)).transpose(1, 2).flatten(1, 2)
 
 
-def cut_rtm(past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
+def cut_rtm(
+    past: Past, blocks: Sequence[Tensor], truncation: Truncation, spare: int | None = None
+) -> Cut:
     """Keep the leading singular vectors of the RTM, B_leftᵀ E B_right.
 
-    A single block stands for both sides of a mirror-symmetric pair.
+    A single block stands for both sides of a mirror-symmetric pair. `spare` is the number of
+    probes beyond `max_bond` that the subspace is found with.
     """
-    bases = _bases(past, blocks, truncation)
+    count = sample_size(truncation.max_bond) if spare is None else truncation.max_bond + spare
+    bases = _bases(past, blocks, count if uses_subspace(truncation) else None)
     reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
     core = torch.bmm(reduced[0].mT, past @ reduced[-1])
     limits = _limits(truncation, core, *past.matrix.shape[1:])
@@ -81,11 +85,10 @@ def cut_rdm(factor: Tensor, blocks: Sequence[Tensor], truncation: Truncation) ->
     return Cut([torch.bmm(block, vh.mH)], [vh], s**2, discarded)
 
 
-def _bases(past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Sequence[Tensor | None]:
+def _bases(past: Past, blocks: Sequence[Tensor], count: int | None) -> Sequence[Tensor | None]:
     """For each block, a smaller basis of its future that holds all that will be kept, or None."""
     left, right = blocks[0], blocks[-1]
-    count = sample_size(truncation.max_bond)
-    if not uses_subspace(truncation) or count >= min(*left.shape[1:], *right.shape[1:]):
+    if count is None or count >= min(*left.shape[1:], *right.shape[1:]):
         return [orthonormal(b.mT) if b.shape[2] > b.shape[1] else None for b in blocks]
     bases = [orthonormal(torch.bmm(left.mT, past @ torch.bmm(right, probes(right, count))))]
     if len(blocks) == 2:

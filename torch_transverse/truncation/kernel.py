@@ -17,6 +17,7 @@ from torch_transverse.networks.column import Block, Column, Vector
 from torch_transverse.truncation.bonds import Cut, Past, cut_rdm, cut_rtm, cut_rtm_eig
 from torch_transverse.truncation.discount import Discount
 from torch_transverse.truncation.sandwich import Sandwich
+from torch_transverse.truncation.sectors import Sectors
 from torch_transverse.truncation.settings import Truncation, uses_subspace
 
 
@@ -42,12 +43,14 @@ def compress_pair(
     truncation: Truncation,
     symmetric: bool,
     discounts: Sequence[Discount] = (),
+    parities: Sequence[Tensor] = (),
 ) -> Compressed:
     """⟨L|E and E|R⟩ of a sandwich of two columns, compressed by `truncation.method`.
 
     Args:
         symmetric: Whether the two are mirror images, so that one vector stands for both.
         discounts: Those of the left and the right vector, if any.
+        parities: Those of each layer's leg, if a Z₂ symmetry is to be kept exact.
     """
     left, right = sandwich.columns
     products = [(left.mirrored(), sandwich.left), (right, sandwich.right)]
@@ -62,13 +65,17 @@ def compress_pair(
         return compress_pair(sandwich.flipped(), forwards, symmetric).flipped()
 
     method = cut_rtm_eig if truncation.method == "rtm_eig" else cut_rtm
+    sectors = Sectors(parities, truncation) if parities else None
 
     def cut(t: int, blocks: list[Tensor]) -> Cut:
         batch, rows, _ = blocks[-1].shape
         past = Past(sandwich.past(t).view(batch, -1, rows), sandwich.right.tensors[t].shape[1])
-        return method(past, blocks, truncation)
+        return method(past, blocks, truncation) if sectors is None else sectors.cut(t, past, blocks)
 
-    return _descend(products, cut, discounts)
+    compressed = _descend(products, cut, discounts)
+    for vector in compressed.vectors if sectors else ():
+        vector.tensors[0] = sectors.even(vector.tensors[0])
+    return compressed
 
 
 def compress_alone(column: Column, vector: Vector, truncation: Truncation) -> Compressed:

@@ -17,7 +17,7 @@ from torch_transverse.networks.column import merged
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.recipe import Recipe
 
-FREE, INTERACTING = 0.03, 0.5  # the damping at the two extremes
+FREE, INTERACTING = 0.025, 0.5  # the damping at the two extremes
 DIFFERENTIABLE = 0.3  # a derivative is one more interaction, and may break what is free
 DISCOUNT = 0.15  # for each site that correlations travel
 
@@ -73,13 +73,14 @@ def actions(grid: Grid) -> list[float]:
     return list(accumulate((shares.get(layer, 0.0) for layer in grid.layers), initial=0.0))
 
 
-def stable_damping(action: float, bond: int) -> float:
+def stable_damping(action: float, bond: int, symmetric: bool) -> float:
     """The strongest damping that stays stable up to an action.
 
     The histories that damping hides from the truncation evolve wrongly, and in time they feed back
     and blow up. The bound lies above all the onsets measured in Ising chains at bonds 12 to 64.
+    It is lower where an exact Z₂ symmetry removes the fastest mode.
     """
-    return min(0.007 * action**2 / bond, INTERACTING)
+    return min((0.002 if symmetric else 0.007) * action**2 / bond, INTERACTING)
 
 
 def next_damping(damping: float, lowest: float, discarded: Tensor) -> float:

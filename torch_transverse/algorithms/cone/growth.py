@@ -24,6 +24,7 @@ from torch_transverse.algorithms.cone.shape import Shape
 from torch_transverse.algorithms.fronts import Fronts, compress_cut
 from torch_transverse.algorithms.memory import environment_spacing
 from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.parity import leg_parities
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.settings import Truncation, pruning, squeezing
@@ -122,10 +123,17 @@ class Cone:
     def _actions(self) -> list[float]:
         return actions(self.grid)
 
+    @cached_property
+    def _parities(self) -> list[list[Tensor]] | None:
+        tuned = self.truncation.method == "auto" and self.operator is None
+        return leg_parities(self.grid) if tuned else None
+
     def _damped(self, state: ConeState, discarded: Tensor) -> ConeState:
         """The state in the gauge that the next generation should be cut in."""
         height = self.grid.heights[self.shape.reach(state.generation + 1)]
-        stable = stable_damping(self._actions[height], self.truncation.max_bond)
+        stable = stable_damping(
+            self._actions[height], self.truncation.max_bond, bool(self._parities)
+        )
         lowest = max(self._lowest_damping, stable)
         damping = self.damping or next_damping(state.damping, lowest, discarded)
         if damping == state.damping:
@@ -139,7 +147,10 @@ class Cone:
             sandwich = self._sandwich(state, Window((cut - 1) % grid.cell, 2))
             del state.sandwiches[Window((cut - 1) % grid.cell, 2)]  # its memory is needed next
             log_trace = sandwich.log_value
-            pair = compress_cut(sandwich, grid, cut, truncation, self.rates, self.operator)
+            parities = self._parities[cut] if state.full and self._parities else ()
+            pair = compress_cut(
+                sandwich, grid, cut, truncation, self.rates, self.operator, parities
+            )
             vectors = [v._replace(log_scale=v.log_scale - log_trace.real / 2) for v in pair.vectors]
             pairs.append(pair._replace(vectors=vectors))
         fronts, generation = state.fronts.renewed(pairs), state.generation + 1

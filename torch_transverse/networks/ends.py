@@ -3,7 +3,7 @@
 import torch
 
 from torch_transverse.models.states import State
-from torch_transverse.networks.layer import Halves, Layer, Side
+from torch_transverse.networks.layer import Halves, Layer, PairEnds, Side
 from torch_transverse.networks.space import Space
 
 
@@ -16,8 +16,8 @@ class Foot(Layer):
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return self.differentiable(site, ends).detach()
 
-    def tangent(self, cut: int) -> Halves:
-        return self.tensor(cut - 1), self.differentiable(cut)
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
+        return self.tensor(cut - 1, ends[0]), self.differentiable(cut, ends[1])
 
     def strengths(self, cut: int) -> torch.Tensor:
         ket = self.state.kets[cut % self.cell]
@@ -50,8 +50,8 @@ class Adjoint(Layer):
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return _adjoint(self.layer.tensor(site, ends))
 
-    def tangent(self, cut: int) -> Halves:
-        left, right = self.layer.tangent(cut)
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
+        left, right = self.layer.tangent(cut, ends)
         return _adjoint(left), _adjoint(right)
 
     def strengths(self, cut: int) -> torch.Tensor:

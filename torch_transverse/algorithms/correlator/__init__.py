@@ -1,0 +1,1 @@
+"""Correlators at a distance and at two times."""

@@ -1,0 +1,1 @@
+"""Open chains: every site at every time, and amplitudes."""

@@ -108,7 +108,7 @@ class Iteration:
         if finished and (self._aimed or self.options.truncation.method.startswith("rtm")):
             # An RTM can be blind to what it drops, but then E|R⟩ and |R⟩ give different values.
             one = identity(self.dim, value)
-            wide = [Term(term.site - 1, (one, *term.factors, one)) for term in self.terms]
+            wide = [Term(term.site - 2, (one, one, *term.factors)) for term in self.terms]
             slip = (readout.expectation(grid, fronts, wide, self.dim, state.bond) - value).abs()
         return reading._replace(value=value, slip=slip)
 

@@ -38,7 +38,7 @@ class ConeState:
 
     Attributes:
         damping: The gauge that the vectors are in.
-        full: Whether `max_bond` has been reached, which ends the pruning stage of "auto".
+        full: Whether `max_bond` has been too small, which ends the pruning stage of "auto".
         drift: |log tr ρ| [batch] after the latest columns; the exact network has 0.
         blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
         sandwiches: Those that the reading built and the next generation can use again.
@@ -98,8 +98,10 @@ class Cone:
 
     def _tuned(self, state: ConeState) -> ConeState:
         if not state.full:
-            pruned = self._grown(state, pruning(self.truncation, self.grid.space.dtype))
-            if pruned.fronts.bond_dim < self.truncation.max_bond:
+            limits = pruning(self.truncation, self.grid.space.dtype)
+            pruned = self._grown(state, limits)
+            roomy = pruned.fronts.bond_dim < limits.max_bond
+            if roomy or float(pruned.fronts.discarded.max()) <= (limits.cutoff or 0):
                 return pruned
             state = self._damped(replace(state, full=True), pruned.fronts.discarded)
         state = self._grown(state, squeezing(self.truncation))

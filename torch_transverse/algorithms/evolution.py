@@ -136,7 +136,9 @@ class Evolution(ABC):
         """A record from arrays with a leading batch axis, which a single run does not show."""
         member = slice(None) if self._recipe.batch is not None else 0
         shown = {name: value[member] for name, value in values.items()}
-        return Step(index, index * self.quench.dt, shown, bond_dim, discarded[member].clone(), **more)
+        return Step(
+            index, index * self.quench.dt, shown, bond_dim, discarded[member].clone(), **more
+        )
 
     def _check_bounds(
         self, index: int, values: dict[str, Tensor], bounds: dict[str, Tensor]

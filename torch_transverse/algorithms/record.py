@@ -15,14 +15,15 @@ from torch_transverse.algorithms.storage.codec import decode, encode, fields_of,
 from torch_transverse.tensors import MPS
 
 Self = TypeVar("Self", bound="Record")
-SHARED = ("times", "bond_dims")  # the tensors that have no batch axis
+SHARED = ("times", "distances", "bond_dims")  # the tensors that have no batch axis
+_UNTIMED = ("distances", "discarded_weight")  # those of a series that have no time axis
 
 
 class Record:
     """The base of every step and result: a frozen dataclass of tensors and plain values.
 
-    A record with `times` is a series, whose tensors are [batch, time, ...]. The batch axis is there
-    if the discarded weight has it. Fields with `repr=False` stay out of tables.
+    In a batch, tensors have a leading axis, which shows in the discarded weight. Fields with
+    `repr=False` stay out of tables.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -59,9 +60,7 @@ class Record:
         files.write_bytes(files.checked_path(path, "path"), tables.as_csv(self._columns()).encode())
 
     def __repr__(self) -> str:
-        if hasattr(self, "times"):
-            return f"{self._title()}\n{tables.as_text(self._columns())}"
-        parts = [f"{name}={tables.short(_as_numpy(value))}" for _, name, value in self._entries()]
+        parts = [f"{name}={tables.short(_as_numpy(value))}" for name, value in self._entries()]
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def _repr_html_(self) -> str:
@@ -69,45 +68,79 @@ class Record:
 
     @property
     def _batch(self) -> int | None:
-        series = hasattr(self, "times")
-        weight = fields_of(self)["discarded_weights" if series else "discarded_weight"]
-        return len(weight) if weight.ndim > series else None
+        known = fields_of(self)
+        timed = "discarded_weights" in known
+        weight = known["discarded_weights" if timed else "discarded_weight"]
+        return len(weight) if weight.ndim > timed else None
 
     def _title(self) -> str:
-        known, title = fields_of(self), type(self).__name__
-        if algorithm := known.get("settings", {}).get("algorithm"):
-            title += f" of {algorithm}"
-        notes = [f"a batch of {self._batch}"] if self._batch else []
-        if "times" in known:
-            notes.insert(0, f"{len(known['times'])} times")
-            plain = [(name, x) for _, name, x in self._entries() if not isinstance(x, Tensor)]
-            notes += [f"{name}={tables.short(value)}" for name, value in plain]
-        return ", ".join([title, *notes])
+        algorithm = fields_of(self).get("settings", {}).get("algorithm")
+        title = type(self).__name__ + (f" of {algorithm}" if algorithm else "")
+        return title + (f", a batch of {self._batch}" if self._batch else "")
 
-    def _entries(self) -> list[tuple[str, str, Any]]:
-        """The field, the label and the value of everything that is shown."""
+    def _entries(self) -> list[tuple[str, Any]]:
+        """The name and the value of all that is shown; each observable is an entry of its own."""
         entries = []
         for name, value in ((f.name, getattr(self, f.name)) for f in fields(self) if f.repr):
             if isinstance(value, dict):
-                suffix = "" if name == "values" else f"_{name.removesuffix('s')}"
-                entries += [(name, f"{key}{suffix}", entry) for key, entry in value.items()]
+                suffix = "_error" if name == "errors" else ""
+                entries += [(key + suffix, entry) for key, entry in value.items()]
             elif value is not None:
-                series = hasattr(self, "times") and isinstance(value, Tensor)
-                entries.append((name, name.removesuffix("s") if series else name, value))
+                entries.append((name, value))
         return entries
 
     def _columns(self) -> list[tuple[str, np.ndarray]]:
-        """The entries as arrays [(member, time), ...]."""
-        times, members = getattr(self, "times", None), self._batch or 1
-        length = 1 if times is None else len(times)
-        columns = [("member", np.arange(members).repeat(length))] if self._batch else []
-        for name, label, value in self._entries():
-            if times is not None and not isinstance(value, Tensor):
-                continue  # it is in the title
-            array = np.asarray(_as_numpy(value))
-            if not (self._batch and isinstance(value, Tensor) and name not in SHARED):
-                array = array[None].repeat(members, 0)
-            columns.append((label, array if times is None else np.concatenate(list(array))))
+        """The entries as arrays [member, ...]."""
+        columns = [(name, self._by_member(value)) for name, value in self._entries()]
+        return [("member", np.arange(self._batch)), *columns] if self._batch else columns
+
+    def _by_member(self, value: Any, shared: bool = False) -> np.ndarray:
+        array = np.asarray(_as_numpy(value))
+        if self._batch and isinstance(value, Tensor) and not shared:
+            return array
+        return array[None].repeat(self._batch or 1, 0)
+
+
+class Series(Record):
+    """A result against time. Its tensors are [batch, time, ...]."""
+
+    times: Tensor
+
+    def plot(self, observable: str | None = None, ax: Any = None) -> Any:
+        """Draw the result, or one observable, by the function of `plots` that suits it.
+
+        Returns:
+            The matplotlib axes: `ax`, or those of a new figure.
+        """
+        from torch_transverse.analysis import plots  # the one import from a later layer
+
+        return plots.overview(self, observable, ax)
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{tables.as_text(self._columns())}"
+
+    @property
+    def _trusted(self) -> np.ndarray:
+        """Whether each time is `trusted_until` or earlier; times can run backwards."""
+        limit = abs(getattr(self, "trusted_until", np.inf)) * (1 + 1e-6)  # for single precision
+        return abs(_as_numpy(self.times)) <= limit
+
+    def _title(self) -> str:
+        notes = [f"{k}={tables.short(x)}" for k, x in self._entries() if not isinstance(x, Tensor)]
+        return ", ".join([super()._title(), f"{len(self.times)} times", *notes])
+
+    def _columns(self) -> list[tuple[str, np.ndarray]]:
+        """The tensors as arrays [(member, time), ...], with the fields' names in the singular."""
+        members, columns, known = self._batch or 1, [], fields_of(self)
+        if self._batch:
+            columns.append(("member", np.arange(members).repeat(len(self.times))))
+        for name, value in self._entries():
+            is_field = known.get(name) is value
+            if isinstance(value, Tensor) and not (is_field and name in _UNTIMED):
+                array = np.concatenate(list(self._by_member(value, is_field and name in SHARED)))
+                columns.append((name.removesuffix("s") if is_field else name, array))
+        if "trusted_until" in known:
+            columns.append(("trusted", np.tile(self._trusted, members)))
         return columns
 
 

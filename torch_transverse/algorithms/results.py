@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.record import Record
+from torch_transverse.algorithms.record import Record, Series
 from torch_transverse.version import __version__
 
 
@@ -34,7 +33,7 @@ class Step(Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Record):
+class Result(Series):
     """Observables against time, with t = 0 first. In a batch, values gain a leading axis.
 
     Attributes:
@@ -61,21 +60,6 @@ class Result(Record):
     trusted_until: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     version: str = field(default=__version__, repr=False)
-
-    def plot(self, observable: str | None = None, ax: Any = None) -> Any:
-        """Draw the values by `plots.values`, or by `plots.space_time` if they have sites."""
-        from torch_transverse.analysis import plots  # the one import from a later layer
-
-        return plots.overview(self, observable, ax)
-
-    @property
-    def _trusted(self) -> np.ndarray:
-        """Whether each time is `trusted_until` or earlier; times can run backwards."""
-        times = np.abs(self.times.numpy(force=True))
-        return times <= abs(self.trusted_until) * (1 + 1e-6)  # they may be in single precision
-
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
-        return [*super()._columns(), ("trusted", np.tile(self._trusted, self._batch or 1))]
 
 
 def collect(steps: Sequence[Step], trusted: int, settings: dict[str, Any]) -> Result:

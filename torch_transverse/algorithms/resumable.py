@@ -21,6 +21,11 @@ from torch_transverse.truncation.settings import Truncation
 Self = TypeVar("Self", bound="Resumable")
 
 
+def updated(stored: dict[str, Any], **changes: Any) -> dict[str, Any]:
+    """The stored arguments, with those of `changes` that are not None."""
+    return stored | {name: value for name, value in changes.items() if value is not None}
+
+
 class Resumable(Evolution):
     """An evolution with `checkpoint=` and `resume`. Its constructor ends with a call of `_keep`."""
 
@@ -62,9 +67,8 @@ class Resumable(Evolution):
         with torch.set_grad_enabled(quench is not None and torch.is_grad_enabled()):
             quench = rebuilt_quench(stored["quench"], quench, device)
             arguments, run = decode((stored["arguments"], stored["run"]), quench.device)
-            changes = {"steps": steps, "truncation": truncation}
-            changes = {name: value for name, value in changes.items() if value is not None}
-            new = cls(quench, **arguments | changes | cls._again(run, functions), progress=progress)
+            changed = updated(arguments, steps=steps, truncation=truncation)
+            new = cls(quench, **changed, **cls._again(run, functions), progress=progress)
             require_same(decode(stored["rows"], quench.device), new._recipe)
             if arguments["steps"]:  # a run of no steps has no layers, and nothing to go on from
                 new._take_up(run, arguments["steps"], arguments["truncation"])

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 
 from torch_transverse import inputs
+from torch_transverse.algorithms.correlator.correlator import Correlation
 from torch_transverse.algorithms.power.results import EchoResult
+from torch_transverse.algorithms.record import Series
 from torch_transverse.algorithms.results import Result
 
 __all__ = ["bond_growth", "entropy_profile", "return_rate", "space_time", "values"]
@@ -56,7 +58,7 @@ def values(
 
 
 def space_time(
-    result: Result, observable: str | None = None, ax: Any = None, member: int = 0
+    result: Result | Correlation, observable: str | None = None, ax: Any = None, member: int = 0
 ) -> Any:
     """A map over sites and time: the real part, or the modulus if the values are complex.
 
@@ -66,8 +68,13 @@ def space_time(
         ax: The axes to draw on.
         member: The member of a batch.
     """
-    name = _names(result, observable, with_sites=True)[0]
-    arrays = _members(result, result.values[name])
+    if isinstance(result, Correlation):
+        name, tensor, sites, axis = "A B", result.values, _array(result.distances), "distance"
+    else:
+        name = _names(result, observable, with_sites=True)[0]
+        tensor, axis = result.values[name], "site"
+        sites = np.arange(tensor.shape[-1])
+    arrays = _members(result, tensor)[..., sites.argsort()]
     if inputs.whole_number(member, "member") >= len(arrays):
         raise ValueError(f"member must be below {len(arrays)}, got {member}")
     array, ax = arrays[int(member)], _axes(ax)
@@ -75,12 +82,11 @@ def space_time(
     largest = np.nanmax(abs(array))
     signed = np.nanmin(array) < -1e-3 * largest and np.nanmax(array) > 1e-3 * largest
     scale = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if signed else {}
-    sites = np.arange(array.shape[1])
-    mesh = ax.pcolormesh(sites, _array(result.times), array, shading="nearest", **scale)
+    mesh = ax.pcolormesh(np.sort(sites), _array(result.times), array, shading="nearest", **scale)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     ax.locator_params("x", integer=True)
     _hatch_untrusted(ax.axhspan, result)
-    return _finished(ax, "site", "time")
+    return _finished(ax, axis, "time")
 
 
 def bond_growth(result: Result | EchoResult, ax: Any = None, label: str | None = None) -> Any:
@@ -115,7 +121,7 @@ def entropy_profile(profiles: Any, ax: Any = None) -> Any:
     for n, ((name, row), colour) in enumerate(zip(curves, _colours(len(curves)))):
         share = np.arange(1, len(row) + 1) / (len(row) + 1)  # so that lengths can be compared
         for (part, array), style in zip(_parts(row), _STYLES):
-            label = (part + name).strip() if _in_legend(n, curves) else None
+            label = ", ".join(filter(None, [part and f"{part}S", name])) * _in_legend(n, curves)
             colour = ax.plot(share, array, style, color=colour, label=label)[0].get_color()
     return _finished(ax, "position of the cut, t / T", "entropy")
 
@@ -138,11 +144,17 @@ def return_rate(result: EchoResult, ax: Any = None, labels: Sequence[Any] | None
     return _finished(ax, "time", "return rate")
 
 
-def overview(result: Result, observable: str | None, ax: Any) -> Any:
-    """What `Result.plot` draws: a map of the observable, or of the first one, if it has sites."""
-    name = next(iter(result.values), None) if observable is None else observable
-    mapped = isinstance(name, str) and name in result.values and _has_sites(result, name)
-    return (space_time if mapped else values)(result, observable, ax)
+def overview(result: Series, observable: str | None, ax: Any) -> Any:
+    """What `plot()` draws. The observable, or else the first one, is a map if it has sites."""
+    if isinstance(result, Result):
+        name = next(iter(result.values), None) if observable is None else observable
+        mapped = isinstance(name, str) and name in result.values and _has_sites(result, name)
+        return (space_time if mapped else values)(result, observable, ax)
+    if observable is not None:
+        raise ValueError(f"a {type(result).__name__} has no observables; pass axes as ax=")
+    if isinstance(result, Correlation):
+        return space_time(result, ax=ax)
+    return return_rate(inputs.instance(result, "result", EchoResult), ax)
 
 
 def _axes(ax: Any) -> Any:
@@ -164,7 +176,7 @@ def _finished(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax
 
 
-def _hatch_untrusted(span: Any, result: Result) -> None:
+def _hatch_untrusted(span: Any, result: Result | Correlation) -> None:
     if not result._trusted.all():
         style = {"facecolor": "none", "edgecolor": "0.55", "hatch": "//", "linewidth": 0}
         span(result.trusted_until, float(result.times[-1]), label="not trusted", **style)
@@ -187,7 +199,7 @@ def _has_sites(result: Result, name: str) -> bool:
     return result.values[name].ndim > result.discarded_weights.ndim
 
 
-def _labels(result: Result | EchoResult, labels: Any) -> list[str]:
+def _labels(result: Series, labels: Any) -> list[str]:
     size = result._batch
     if labels is None:
         return [f"member {m}" for m in range(size)] if size else [""]
@@ -223,7 +235,7 @@ def _is_complex(array: np.ndarray) -> bool:
     return bool(abs(finite.imag).max(initial=0) > 1e-4 * abs(finite).max(initial=0) + floor)
 
 
-def _members(result: Result | EchoResult, tensor: torch.Tensor) -> np.ndarray:
+def _members(result: Series, tensor: torch.Tensor) -> np.ndarray:
     return _array(tensor if result._batch else tensor[None])
 
 

@@ -23,7 +23,7 @@ def test_the_curve_changes_branch_at_each_cusp(device):
     assert abs(result.times.numpy() - 0.2 * np.arange(17)).max() < 1e-14
     assert abs(result.rates.numpy() - curve(0.5, 0.2, 16)).max() < 1e-8
     assert result.converged.all() and result.settings["algorithm"] == "LoschmidtEcho"
-    assert "shape [17]" in repr(result)
+    assert "17 times" in repr(result)
 
 
 @pytest.mark.slow

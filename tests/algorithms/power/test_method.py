@@ -1,4 +1,5 @@
 import dataclasses
+import json
 
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ def test_the_result_prints_moves_and_describes_itself(quench, device):
     result = tt.PowerMethod(quench.amplitude(12, cooling=1), tt.Truncation(12)).run()
     assert f"{result.rate.item():.8g}" in repr(result)
     assert result.settings["max_bond"] == 12 and result.settings["cooling"] == 1
-    assert all(isinstance(v, int | float | str | None) for v in result.settings.values())
+    assert json.loads(json.dumps(result.settings)) == result.settings
     assert result.version == tt.__version__ and max(result.right.bond_dims) <= 12
     tensors = [result.rate, result.eigenvalue, result.residual, result.discarded_weight]
     for tensor in [*tensors, *result.right.arrays, result.left.log_scale]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,9 @@ from torch_transverse.algorithms.correlator.response import Response
 from torch_transverse.algorithms.finite.readout import check_mismatch
 from torch_transverse.algorithms.health import Health
 from torch_transverse.algorithms.progress import checked_progress, progress_bar
-from torch_transverse.algorithms.record import Record
+from torch_transverse.algorithms.record import Series
+from torch_transverse.algorithms.storage.codec import encode, readable
+from torch_transverse.algorithms.storage.problem import quench_data
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.models.arrays import describe
 from torch_transverse.models.observables import parse_operator
@@ -23,7 +26,7 @@ from torch_transverse.version import __version__
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Correlation(Record):
+class Correlation(Series):
     """⟨A_x(t) B_0(t_B)⟩. In a batch, `values` and `discarded_weight` gain a leading axis.
 
     Attributes:
@@ -33,7 +36,7 @@ class Correlation(Record):
         bond_dim: The largest bond dimension in use.
         discarded_weight: The largest share of the weight dropped at a bond.
         trusted_until: The last time before the health check failed.
-        settings: What made the result, as plain numbers and strings.
+        settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
     """
 
@@ -45,6 +48,13 @@ class Correlation(Record):
     trusted_until: float
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     version: str = field(default=__version__, repr=False)
+
+    def _columns(self) -> list[tuple[str, np.ndarray]]:
+        """One row for each distance too."""
+        *axes, (label, values), trusted = super()._columns()
+        *axes, trusted = ((name, a.repeat(values.shape[1])) for name, a in (*axes, trusted))
+        distances = np.tile(self.distances.numpy(force=True), len(values))
+        return [*axes, ("distance", distances), (label, values.ravel()), trusted]
 
 
 def correlator(
@@ -100,8 +110,9 @@ def correlator(
     values = product @ space.covector(a, recipe.dim)[0]
     last = steps if health.first_bad is None else health.first_bad - 1
     member = slice(None) if recipe.batch is not None else 0
-    settings = {"algorithm": "correlator", "quench": repr(quench), "dt": quench.dt, "steps": steps}
-    settings |= {"A": describe(A), "B": describe(B), "at": at, "origin": origin}
+    given = readable({"quench": quench_data(quench), **encode({"A": A, "B": B}, lenient=True)})
+    settings = {"algorithm": "correlator", **given, "dt": quench.dt, "steps": steps}
+    settings |= {"at": at, "origin": origin}
     return Correlation(
         times=mismatch.new_tensor([index * quench.dt for index in range(at, steps + 1)]),
         distances=mismatch.new_tensor(offsets, dtype=torch.int64),

@@ -14,6 +14,8 @@ from torch_transverse.algorithms.health import warn
 from torch_transverse.algorithms.power.readout import log_pairing
 from torch_transverse.algorithms.progress import checked_progress, progress_bar
 from torch_transverse.algorithms.record import Record
+from torch_transverse.algorithms.storage.codec import readable
+from torch_transverse.algorithms.storage.problem import network_data
 from torch_transverse.linalg.autograd import attach, refuse
 from torch_transverse.networks.network import Network
 from torch_transverse.truncation.sandwich import Sandwich
@@ -33,7 +35,7 @@ class FiniteAmplitude(Record):
         rate: -2 log|amplitude| per site.
         bond_dim: The largest bond dimension in use.
         discarded_weight: The largest share of the weight dropped at a bond.
-        settings: What made the result, as plain numbers and strings.
+        settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
     """
 
@@ -75,8 +77,8 @@ def finite_amplitude(
         else:
             log = refuse(log, grid.sources, "the logarithm of an amplitude of 0 has no derivative")
     quench, member = network.quench, slice(None) if network._batched else 0
-    settings = {"algorithm": "finite_amplitude", "quench": repr(quench), "dt": quench.dt}
-    settings |= {"steps": network.steps, "cooling": network.cooling, **asdict(truncation)}
+    settings = {"algorithm": "finite_amplitude", **readable(network_data(network))}
+    settings |= {"dt": quench.dt, **asdict(truncation)}
     log, dropped = log[member], strip.discarded[member]
     rate = -2 * log.real / grid.sites
     return FiniteAmplitude(log.exp(), log, rate, strip.bond_dim, dropped, settings)

@@ -14,9 +14,13 @@ from torch_transverse.algorithms.power.checks import require_possible, starting_
 from torch_transverse.algorithms.power.ends import meets_edges
 from torch_transverse.algorithms.power.iteration import Iteration, edges
 from torch_transverse.algorithms.power.results import PowerResult, PowerStep
+from torch_transverse.algorithms.power.resuming import Resuming
 from torch_transverse.algorithms.power.search import Search
 from torch_transverse.algorithms.power.solver import Options, Pair, Reading, default_tol
 from torch_transverse.algorithms.progress import checked_progress, progress_bar
+from torch_transverse.algorithms.storage.checkpoint import EVERY
+from torch_transverse.algorithms.storage.codec import readable
+from torch_transverse.algorithms.storage.files import PathLike
 from torch_transverse.linalg.autograd import attach, refuse
 from torch_transverse.networks.conversion import to_mps
 from torch_transverse.networks.network import Network
@@ -27,7 +31,7 @@ _DAMPING = 0.3
 _WIDEST_CELL = 64  # the sweeps join a cell's columns, which multiplies their vertical legs
 
 
-class PowerMethod:
+class PowerMethod(Resuming):
     """The dominant eigenvalue and eigenvectors of the columns of an infinite chain.
 
     Iterating yields a `PowerStep` for each iteration; `run()` does those that are left.
@@ -42,6 +46,8 @@ class PowerMethod:
         tol: The goal of the criterion, by default 1e-5 (4e-5 in single precision). A residual
             that is as small as the truncation lets it be also counts as converged.
         progress: Whether to show a counter. None shows it in terminals and notebooks.
+        checkpoint: A new file in which the run keeps itself, for `resume`.
+        checkpoint_every: The seconds between two writes of it.
         max_iterations: The run stops here, with a warning.
         boundary: "ring" gives the dominant eigenvalue, and "open" the largest one that the
             edges of an open chain reach. Expectation values do not depend on it.
@@ -59,7 +65,9 @@ class PowerMethod:
         truncation: Truncation | None = None,
         tol: float | None = None,
         progress: bool | None = None,
+        checkpoint: PathLike | None = None,
         *,
+        checkpoint_every: float = EVERY,
         max_iterations: int = 1000,
         boundary: str = "ring",
         start: MPS | tuple[MPS, MPS] | PowerResult | None = None,
@@ -89,21 +97,18 @@ class PowerMethod:
             grid = replace(network._recipe.folded(real=False), sources=grid.sources)
         tuned = options.truncation.method == "auto" and options.criterion == "residual"
         self._grid = grid = grid.damped(_DAMPING) if tuned and grid.space.folded else grid
-        terms, dim = readout.terms_of(network), network._recipe.dim
         with torch.no_grad():
-            self._start = starting_pair(start, grid)
-            sweeps = tuned and not terms and grid.height and dim**grid.cell <= _WIDEST_CELL
-            self._solver: Any = (
-                Search(grid, options) if sweeps else Iteration(grid, options, terms, dim)
-            )
+            self._start, self._solver = starting_pair(start, grid), self._new_solver()
         self._state: Any = None
         self._reading: Reading | None = None
         self._iterations = 0
         self._warned = False
+        self._keep(checkpoint, checkpoint_every)
 
     def __iter__(self) -> Iterator[PowerStep]:
-        with progress_bar(self._progress, "PowerMethod", None) as bar:
+        with progress_bar(self._progress, "PowerMethod", None) as bar, self._checkpoint.guarding():
             while not self._done():
+                self._checkpoint.tick()
                 reading = self._advance()
                 if not bar.disable:
                     state = f"residual={reading.residual.max():.1e}, bond={reading.bond_dim}"
@@ -144,6 +149,13 @@ class PowerMethod:
     def __repr__(self) -> str:
         return f"PowerMethod({self.network!r}, at iteration {self._iterations})"
 
+    def _new_solver(self) -> Search | Iteration:
+        grid, options, dim = self._grid, self._options, self.network._recipe.dim
+        tuned = options.truncation.method == "auto" and options.criterion == "residual"
+        terms = readout.terms_of(self.network)
+        sweeps = tuned and not terms and grid.height and dim**grid.cell <= _WIDEST_CELL
+        return Search(grid, options) if sweeps else Iteration(grid, options, terms, dim)
+
     def _done(self) -> bool:
         limit = self._iterations >= self._options.max_iterations
         return self._reading is not None and (self._reading.finished or limit)
@@ -163,9 +175,13 @@ class PowerMethod:
                 "max_bond is unfit"
             ) from error
         self._state, self._reading, self._iterations = state, reading, self._iterations + 1
-        if self._done():
-            self._warn(symptom(self.network, reading, self._iterations))
+        self._checkpoint.changed()
+        self._judge()
         return reading
+
+    def _judge(self) -> None:
+        if self._reading is not None and self._done():
+            self._warn(symptom(self.network, self._reading, self._iterations))
 
     def _warn(self, reason: str | None) -> None:
         if reason and not self._warned:
@@ -240,9 +256,8 @@ class PowerMethod:
         options, network = asdict(self._options), self.network
         return {
             "algorithm": "PowerMethod",
-            "quench": repr(network.quench),
+            **readable(self._given),
             "dt": network.quench.dt,
-            "steps": network.steps,
             "cooling": network.cooling,
             **options.pop("truncation"),
             **options,

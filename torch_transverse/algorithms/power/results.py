@@ -1,48 +1,17 @@
 """What the power method and the Loschmidt echo yield, and what they return."""
 
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_transverse import inputs
+from torch_transverse.algorithms.record import Record, Series
 from torch_transverse.tensors import MPS
 from torch_transverse.version import __version__
 
-Self = TypeVar("Self", bound="_Record")
-_SHOWN = 6  # entries of a tensor that are printed
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Record:
-    def to(
-        self: Self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
-    ) -> Self:
-        """A copy on another device or in another precision; real entries stay real."""
-        if isinstance(device, torch.dtype):
-            device, dtype = None, device
-        device = None if device is None else inputs.device_of(device)
-        dtype = None if dtype is None else inputs.complex_dtype(dtype)
-
-        def moved(value: Any) -> Any:
-            if isinstance(value, MPS) or (isinstance(value, Tensor) and value.is_complex()):
-                return value.to(device=device, dtype=dtype)
-            if isinstance(value, Tensor):
-                real = dtype.to_real() if dtype and value.is_floating_point() else None
-                return value.to(device=device, dtype=real)
-            return value
-
-        return replace(self, **{f.name: moved(getattr(self, f.name)) for f in fields(self)})
-
-    def __repr__(self) -> str:
-        entries = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
-        lines = [f"  {k:<19}{_text(v)}" for k, v in entries.items() if v is not None]
-        return "\n".join([type(self).__name__, *lines])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PowerStep(_Record):
+class PowerStep(Record):
     """The estimates after one iteration, named as in `PowerResult`; `iteration` counts from 1."""
 
     iteration: int
@@ -55,7 +24,7 @@ class PowerStep(_Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerResult(_Record):
+class PowerResult(Record):
     """The dominant eigenvalue and eigenvectors. In a batch, every tensor gains a leading axis.
 
     Attributes:
@@ -71,8 +40,9 @@ class PowerResult(_Record):
         discarded_weight: The largest share of the weight dropped at a bond. For the sweeps, which
             drop nothing, it is the weight of the last Schmidt vector kept.
         cell: The number of sites in a unit cell.
-        settings: What made the result, as plain numbers and strings.
+        settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
+        error: The error bar of `rate`, from `converge_rate`; else None.
     """
 
     eigenvalue: Tensor
@@ -88,10 +58,11 @@ class PowerResult(_Record):
     cell: int
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     version: str = field(default=__version__, repr=False)
+    error: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EchoStep(_Record):
+class EchoStep(Record):
     """The amplitude after `index` steps, at `time`. The rest is named as in `PowerResult`."""
 
     index: int
@@ -106,7 +77,7 @@ class EchoStep(_Record):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EchoResult(_Record):
+class EchoResult(Series):
     """The return rate against time, with t = 0 first. In a batch, time is the second axis.
 
     Attributes:
@@ -116,8 +87,9 @@ class EchoResult(_Record):
         converged: Whether each time has converged.
         bond_dims: The largest bond dimension at each time.
         discarded_weights: As in `PowerResult`, at each time.
-        settings: What made the result, as plain numbers and strings.
+        settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
+        errors: The error bars of `rates`, from `converge_echo`; else None.
     """
 
     times: Tensor
@@ -128,13 +100,4 @@ class EchoResult(_Record):
     discarded_weights: Tensor
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     version: str = field(default=__version__, repr=False)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, Tensor) and value.ndim:
-        if value.numel() <= _SHOWN:
-            return f"[{', '.join(map(_text, value))}]"
-        flat = value.flatten()
-        return f"[{_text(flat[0])}, …, {_text(flat[-1])}] of shape {list(value.shape)}"
-    value = value.item() if isinstance(value, Tensor) else value
-    return f"{value:.8g}" if isinstance(value, float | complex) else str(value)
+    errors: Tensor | None = None

@@ -20,8 +20,10 @@ from torch_transverse.models.potts import Potts
 from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.models.xxz import XXZ
 from torch_transverse.networks.column import Vector
+from torch_transverse.networks.ends import Adjoint, Foot
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import RowLayer
+from torch_transverse.networks.network import Network
 from torch_transverse.networks.quench import Quench
 from torch_transverse.networks.recipe import Recipe, arrays_of
 from torch_transverse.truncation.settings import Truncation
@@ -43,6 +45,15 @@ _DTYPES = {"complex128": torch.complex128, "complex64": torch.complex64}
 def quench_data(quench: Quench) -> dict[str, Any]:
     """The quench as it is now. Functions and models of the user's own are only described."""
     return encode(_arguments(quench), lenient=True)
+
+
+def network_data(network: Network) -> dict[str, Any]:
+    """The quench, and the arguments of its method that made the network, as plain data."""
+    if network._observable is None:
+        made = {"final": _final(network), "cooling": network.cooling}
+    else:
+        made = {"operator": network._observable.spec, "folded": network._grid.space.folded}
+    return {"quench": quench_data(network.quench), **encode({"steps": network.steps, **made}, True)}
 
 
 def rebuilt_quench(data: dict[str, Any], given: Quench | None, device: Any) -> Quench:
@@ -103,6 +114,16 @@ def in_gauge(grid: Grid, gauge: Sequence[Any]) -> Grid:
     for layer, splits in zip(_row_layers(grid), gauge):
         layer.adopt(splits)
     return replace(grid)  # with empty caches
+
+
+def _final(network: Network) -> Any:
+    """The state at the end of an amplitude, read off the top of its grid."""
+    grid = network._grid
+    head = grid.layers[-1].layer if grid.layers and isinstance(grid.layers[-1], Adjoint) else None
+    cell = head.state.kets if isinstance(head, Foot) else [top.conj() for top in grid.tops]
+    members = zip(*(array.detach().expand(grid.batch, *array.shape[1:]) for array in cell))
+    states = [(UniformMPS if head else PerSite)(list(member)) for member in members]
+    return Batch(states) if network._batched else states[0]
 
 
 def _row_layers(grid: Grid) -> list[RowLayer]:

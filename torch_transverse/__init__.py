@@ -1,6 +1,8 @@
 """Time evolution of quantum spin chains by transverse contraction, in PyTorch."""
 
 from torch_transverse.algorithms.cone.light_cone import LightCone
+from torch_transverse.algorithms.converge.observables import converge
+from torch_transverse.algorithms.converge.rates import converge_echo, converge_rate
 from torch_transverse.algorithms.distributed import distribute
 from torch_transverse.algorithms.correlator.correlator import Correlation, correlator
 from torch_transverse.algorithms.finite.amplitude import FiniteAmplitude, finite_amplitude
@@ -75,6 +77,9 @@ __all__ = [
     "UniformMPS",
     "__version__",
     "contract",
+    "converge",
+    "converge_echo",
+    "converge_rate",
     "distribute",
     "correlator",
     "entropies",

@@ -1,0 +1,1 @@
+"""Error bars, from runs at rising bonds and falling time steps."""

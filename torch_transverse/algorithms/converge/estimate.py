@@ -1,0 +1,64 @@
+"""A series of steps with error bars, which better runs overwrite from t = 0 on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.results import Step
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The best that is known of the steps 0, 1, ….
+
+    Attributes:
+        errors: The bars [..., step] by name; infinite where nothing is known.
+        obstacle: What kept the bars from shrinking further, if anything.
+    """
+
+    steps: list[Step]
+    errors: dict[str, Tensor]
+    settings: dict[str, Any] = field(default_factory=dict)
+    obstacle: str = ""
+
+    def values(self, name: str) -> Tensor:
+        """An observable's values [..., step], without their gradient."""
+        return torch.stack([step.values[name].detach() for step in self.steps], -1)
+
+    def within(self, tol: float) -> int:
+        """The number of steps, from t = 0 on, at which every bar is at most `tol`."""
+        return int((worst(self.errors) <= tol).cumprod(0).sum())
+
+    def distance(self, other: "Estimate | None", name: str) -> Tensor:
+        """|own - other's values| [..., step], and infinity at the steps that `other` lacks."""
+        own = self.values(name)
+        distance = torch.full_like(own.real, torch.inf)
+        if other is not None:
+            count = min(len(self.steps), len(other.steps))
+            distance[..., :count] = (own[..., :count] - other.values(name)[..., :count]).abs()
+        return distance
+
+    def over(self, older: "Estimate | None") -> "Estimate":
+        """This estimate, continued by an older one if that has bars up to a later time."""
+        if older is None:
+            return self
+        count, known = (e.within(torch.finfo(torch.float32).max) for e in (self, older))
+        count = count if count < known else len(self.steps)
+        errors = {
+            name: torch.cat([error[..., :count], older.errors[name][..., count:]], -1)
+            for name, error in self.errors.items()
+        }
+        return replace(self, steps=self.steps[:count] + older.steps[count:], errors=errors)
+
+
+def envelope(sizes: Tensor) -> Tensor:
+    """The largest of `sizes` [..., step] so far. Errors oscillate, and two runs cross by chance."""
+    return sizes.nan_to_num(torch.inf, torch.inf).cummax(-1).values
+
+
+def worst(errors: Mapping[str, Tensor]) -> Tensor:
+    """The largest bar [step] of all observables and members."""
+    return torch.cat([error.reshape(-1, error.shape[-1]) for error in errors.values()]).amax(0)

@@ -1,0 +1,75 @@
+"""`converge`: observables to a tolerance, with an error bar at every time."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torch_transverse import inputs
+from torch_transverse.algorithms.converge.bonds import climb, norms
+from torch_transverse.algorithms.converge.ladder import Goal
+from torch_transverse.algorithms.converge.trotter import continuum
+from torch_transverse.algorithms.health import warn
+from torch_transverse.algorithms.results import Result, collect
+from torch_transverse.models.observables import parse_observables
+from torch_transverse.networks.network import Network
+from torch_transverse.networks.quench import Quench, chain_of
+
+
+def converge(
+    quench: Quench,
+    steps: int,
+    observables: Any = None,
+    tol: float = 1e-4,
+    max_bond: int = 128,
+    progress: bool | None = None,
+    *,
+    trotter: bool = False,
+    time_budget: float | None = None,
+) -> Result:
+    """Run light cones at rising bonds until every error bar is at most `tol`.
+
+    The bars estimate the error of truncation and of the cone's width. If `tol` is out of reach, one
+    `AccuracyWarning` says up to which time it is met, and the best values so far are returned.
+
+    Args:
+        quench: The problem, on an infinite chain.
+        steps: The number of steps.
+        observables: As in `LightCone`.
+        tol: The largest absolute error wanted, in every observable and at every time.
+        max_bond: The largest bond dimension tried.
+        progress: Whether to show a bar for each run. None does in terminals and notebooks.
+        trotter: Whether to halve dt as well and extrapolate to dt → 0, at the same times. The bars
+            then also cover the error of the time step.
+        time_budget: The seconds after which no further column is begun. The result is shorter than
+            `steps` if no run has ended by then.
+
+    Returns:
+        A result with `errors[name]`, `converged` and `trusted_until`.
+    """
+    if isinstance(quench, Network):
+        raise TypeError("quench must be a Quench, got a Network; converge_rate takes an amplitude")
+    if inputs.instance(quench, "quench", Quench).sites is not None:
+        raise ValueError(f"converge needs an infinite chain, got a quench of sites={quench.sites}")
+    steps = inputs.whole_number(steps, "steps")
+    goal = Goal.checked(tol, max_bond, progress, time_budget)
+    if inputs.instance(trotter, "trotter", bool) and quench.model.is_circuit:
+        name = type(quench.model).__name__
+        raise ValueError(f"trotter=True needs a Hamiltonian, but {name} has no time step to halve")
+    operators = parse_observables(observables, quench.model, chain_of(quench))
+    if not operators:
+        raise ValueError(f"observables must hold at least one to converge, got {observables!r}")
+
+    best = (continuum if trotter else climb)(quench, steps, observables, goal)
+    good, errors = best.within(goal.tol), {}
+    for name, operator in operators.items():  # no value is further than this from the true one
+        farthest = best.values(name).abs() + norms(operator, quench, len(best.steps))
+        errors[name] = torch.fmin(best.errors[name], farthest)
+    asked = {"algorithm": "converge", "tol": goal.tol, "trotter": trotter}
+    result = collect(best.steps, good - 1, {**best.settings, **asked})
+    if good <= steps:
+        held = (
+            f"only up to t = {result.trusted_until:g} (step {good - 1})" if good else "at no time"
+        )
+        warn(f"converge meets tol={goal.tol:g} {held}: {best.obstacle}.")
+    return replace(result, errors=errors, converged=good > steps)

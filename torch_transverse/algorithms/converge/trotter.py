@@ -1,0 +1,64 @@
+"""The limit dt → 0, by halving the step and Richardson's extrapolation."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+from torch_transverse.algorithms.converge.bonds import climb
+from torch_transverse.algorithms.converge.estimate import Estimate, envelope, worst
+from torch_transverse.algorithms.converge.ladder import OUT_OF_TIME, Goal
+from torch_transverse.networks.quench import Quench
+
+_HALVINGS = 5
+_SHARE = 1 / 3  # of the tolerance for each run; extrapolating raises their errors by up to 5/3
+
+
+def continuum(quench: Quench, steps: int, observables: Any, goal: Goal) -> Estimate:
+    """Halve dt until the extrapolated values meet the goal, or something stands in the way."""
+    each = replace(goal, tol=_SHARE * goal.tol)
+    coarse = climb(quench, steps, observables, each.hurried(1 / 4))
+    unknown = {name: error.clone() for name, error in coarse.errors.items()}
+    for error in unknown.values():
+        error[..., 1:] = float("inf")
+    best, limit, finer = replace(coarse, errors=unknown), None, copy(quench)
+    settings = coarse.settings
+    for halvings in range(1, _HALVINGS + 1):
+        finer.dt, stride = quench.dt / 2**halvings, 2**halvings
+        first = coarse.settings["bonds"][-2:][0]
+        fine = _thinned(climb(finer, steps * stride, observables, each, first), stride)
+        earlier, limit = limit, _extrapolated(coarse, fine, quench.order)
+        # The first limit errs by less than its own correction. Each later one errs 2^(order + 1)
+        # times less than the one before, or better, so half of their distance is ample.
+        share, other = (1, fine) if earlier is None else (0.5, earlier)
+        step_errors = {k: share * envelope(limit.distance(other, k)) for k in limit.errors}
+        errors = {name: error + step_errors[name] for name, error in limit.errors.items()}
+        used = {name: fine.settings[name] for name in ("max_bond", "bonds", "damping")}
+        used["finest_dt"] = finer.dt
+        best = replace(limit, errors=errors, settings={**settings, **used}).over(best)
+        if (missed := best.within(goal.tol)) > steps:
+            return best
+        if goal.seconds_left <= 0:
+            return replace(best, obstacle=OUT_OF_TIME)
+        if missed >= len(limit.steps) or worst(limit.errors)[missed] >= worst(step_errors)[missed]:
+            return replace(best, obstacle=fine.obstacle)
+        coarse = fine
+    return replace(best, obstacle=f"dt has been halved {_HALVINGS} times; start from a smaller one")
+
+
+def _thinned(estimate: Estimate, stride: int) -> Estimate:
+    errors = {name: error[..., ::stride] for name, error in estimate.errors.items()}
+    return replace(estimate, steps=estimate.steps[::stride], errors=errors)
+
+
+def _extrapolated(coarse: Estimate, fine: Estimate, order: int) -> Estimate:
+    """v(0) = v(dt/2) + [v(dt/2) - v(dt)] / (2^order - 1), with the bars of the two runs."""
+    weight, steps = 1 / (2**order - 1), []
+    for old, new in zip(coarse.steps, fine.steps):
+        values = {k: v + weight * (v - old.values[k]) for k, v in new.values.items()}
+        steps.append(replace(new, index=old.index, time=old.time, values=values))
+    errors = {
+        name: (1 + weight) * error[..., : len(steps)]
+        + weight * coarse.errors[name][..., : len(steps)]
+        for name, error in fine.errors.items()
+    }
+    return Estimate(steps, errors)

@@ -24,6 +24,7 @@ PROBLEMS = {
     "fourth order": (tt.Ising(1, 0.7, 0.3), ("up", "+"), {"order": 4}),
     "jumps": (tt.Ising(1, 0.7), np.diag([0.8, 0.2]), {"jumps": [np.array([[0, 0], [0.3, 0]])]}),
     "xxz": (tt.XXZ(1, 0.5, scheme="axes"), "neel", {}),
+    "heisenberg": (tt.XXZ(1, 1, scheme="brickwork"), "neel", {}),
     "potts": (tt.Potts(1, 0.6), "+", {}),
     "kicked": (tt.KickedIsing(0.6, 0.5, 0.3), "up", {}),
     "brickwork": (tt.Brickwork(dense.random_unitary(RNG, 4)), "dimer", {}),
@@ -190,7 +191,7 @@ def test_stored_steps_refuse_a_gradient_and_new_ones_have_it(device, path):
 
 
 def another_lapack(monkeypatch):
-    """Equally valid factorisations of a gate: every second Schmidt vector changes its sign."""
+    """Equally valid factorisations of a gate: other signs, and a turn within a degenerate pair."""
     takagi, svd = layer.takagi, layer.svd
 
     def signs(s):
@@ -198,6 +199,9 @@ def another_lapack(monkeypatch):
 
     def other_takagi(*arguments, **options):
         u, s, rest = takagi(*arguments, **options)
+        if s.shape[-1] == 4 and torch.allclose(s[:, 1], s[:, 2]):
+            u = u.clone()
+            u[..., 1:3] = u[..., 1:3] @ u.new_tensor([[0.6, 0.8], [-0.8, 0.6]])
         return u * signs(s), s, rest
 
     def other_svd(*arguments, **options):
@@ -208,7 +212,7 @@ def another_lapack(monkeypatch):
     monkeypatch.setattr(layer, "svd", other_svd)
 
 
-@pytest.mark.parametrize("name", ["batch", "brickwork"])
+@pytest.mark.parametrize("name", ["batch", "brickwork", "heisenberg"])
 def test_another_gauge_of_the_gates_changes_nothing(device, path, monkeypatch, name):
     quench = tt.Quench(*PROBLEMS[name][:2], 0.3, device=device)
     cone = leave_at(tt.LightCone(quench, 8, "Z", BOND, checkpoint=path, tip=1), 3)

@@ -93,7 +93,8 @@ def test_bond_growth_and_entropy_profiles(device, ax):
 def test_return_rates_mark_what_has_not_converged(device, ax):
     result = tt.LoschmidtEcho(tt.Quench(tt.Ising(1, [0.5, 2]), "up", 0.5, device=device), 2).run()
     result.converged[1, 2] = False
-    *curves, crosses = result.plot(ax=ax).lines
+    *curves, crosses = replace(result, errors=result.rates).plot(ax=ax).lines
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == 2 * result.rates[1].max()
     assert [curve.get_ydata().tolist() for curve in curves] == result.rates.tolist()
     assert crosses.get_xydata().tolist() == [[1, result.rates[1, 2].item()]]
     with pytest.raises(ValueError, match="ax="):

@@ -51,8 +51,7 @@ def values(
             named = _in_legend(m, members) and (n == 0 or m == 0)
             (line,) = ax.plot(times, array[m], style, color=colour, label=label if named else None)
             if error is not None:
-                band = array[m] - error[m], array[m] + error[m]
-                ax.fill_between(times, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+                _band(line, error[m])
     _hatch_untrusted(ax.axvspan, result)
     return _finished(ax, "time", curves[0][0] if len(curves) == 1 else "expectation value")
 
@@ -127,10 +126,10 @@ def entropy_profile(profiles: Any, ax: Any = None) -> Any:
 
 
 def return_rate(result: EchoResult, ax: Any = None, labels: Sequence[Any] | None = None) -> Any:
-    """The return rate against time, with a cross at each time that has not converged.
+    """The return rate against time, with its error band and a cross where it has not converged.
 
     Args:
-        result: Of `LoschmidtEcho`.
+        result: Of `LoschmidtEcho` or `converge_echo`.
         ax: The axes to draw on.
         labels: A name for each member of a batch.
     """
@@ -138,7 +137,9 @@ def return_rate(result: EchoResult, ax: Any = None, labels: Sequence[Any] | None
     rates, bad = _members(result, result.rates), ~_members(result, result.converged)
     ax, times = _axes(ax), _array(result.times)
     for m, (member, colour) in enumerate(zip(members, _colours(len(members)))):
-        ax.plot(times, rates[m], color=colour, label=member if _in_legend(m, members) else None)
+        (line,) = ax.plot(times, rates[m], color=colour, label=member * _in_legend(m, members))
+        if result.errors is not None:
+            _band(line, _members(result, result.errors)[m])
     if bad.any():
         ax.plot(np.broadcast_to(times, bad.shape)[bad], rates[bad], "kx", label="not converged")
     return _finished(ax, "time", "return rate")
@@ -174,6 +175,11 @@ def _finished(ax: Any, xlabel: str, ylabel: str) -> Any:
     if set(ax.get_legend_handles_labels()[1]) - {ylabel}:
         ax.legend(fontsize="small")
     return ax
+
+
+def _band(line: Any, error: np.ndarray) -> None:
+    x, y = line.get_data()
+    line.axes.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 def _hatch_untrusted(span: Any, result: Result | Correlation) -> None:

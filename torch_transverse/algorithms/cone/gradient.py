@@ -24,6 +24,7 @@ from torch_transverse.truncation.kernel import compress_alone, compress_pair
 from torch_transverse.truncation.sandwich import Sandwich, shortened, unit_trace
 from torch_transverse.truncation.settings import Truncation, pruning, squeezing
 
+_ROOM = 4 / 3
 _FARTHEST = 20000  # sites; beyond any correlation length that a state may have
 
 
@@ -123,8 +124,12 @@ class Pullback:
                 yield heights[0]
 
     def _pushed(self, sandwich: Sandwich) -> Vector:
-        """⟨Λ|E, compressed in the stage that the cone's own vectors are in."""
-        truncation = Truncation(self.cone.truncation.max_bond, self.cone.truncation.cutoff)
+        """⟨Λ|E, compressed in the stage that the cone's own vectors are in.
+
+        Λ gets more bond than R, because its truncation is what limits the gradient.
+        """
+        cone = self.cone.truncation
+        truncation = Truncation(round(_ROOM * cone.max_bond), cone.cutoff)
         if self.state.full:
             return compress_pair(sandwich, squeezing(truncation), False).vectors[0]
         column, alone = sandwich.columns[0].mirrored(), pruning(truncation, self.grid.space.dtype)

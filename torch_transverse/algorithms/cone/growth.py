@@ -21,6 +21,7 @@ from torch_transverse.algorithms.cone.readout import (
     window_trace,
 )
 from torch_transverse.algorithms.cone.shape import Shape
+from torch_transverse.algorithms.cone.spared import exact_members, with_spared
 from torch_transverse.algorithms.fronts import Fronts, compress_cut
 from torch_transverse.algorithms.memory import environment_spacing
 from torch_transverse.networks.grid import Grid
@@ -41,6 +42,7 @@ class ConeState:
         full: Whether `max_bond` has been too small, which ends the pruning stage of "auto".
         drift: |log tr ρ| [batch] after the latest columns; the exact network has 0.
         blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
+        spared: The members of a batch that are still pruned, although the bond is full.
         sandwiches: Those that the reading built and the next generation can use again.
     """
 
@@ -51,6 +53,7 @@ class ConeState:
     readings: dict[Window, Readings]
     drift: Tensor | None = None
     blindness: Tensor | None = None
+    spared: tuple[int, ...] = ()
     sandwiches: dict[Window, Sandwich] = field(default_factory=dict)
 
 
@@ -103,7 +106,8 @@ class Cone:
             roomy = pruned.fronts.bond_dim < limits.max_bond
             if roomy or float(pruned.fronts.discarded.max()) <= (limits.cutoff or 0):
                 return pruned
-            state = self._damped(replace(state, full=True), pruned.fronts.discarded)
+            spared = exact_members(pruned.fronts.discarded, limits)
+            state = self._damped(replace(state, full=True, spared=spared), pruned.fronts.discarded)
         state = self._grown(state, squeezing(self.truncation))
         return self._damped(state, state.fronts.discarded)
 
@@ -144,7 +148,7 @@ class Cone:
         return replace(state, damping=damping, fronts=fronts, sandwiches={})
 
     def _grown(self, state: ConeState, truncation: Truncation) -> ConeState:
-        grid, pairs = self.gauge(state.damping), []
+        grid, pairs, spared = self.gauge(state.damping), [], state.spared
         for cut in state.fronts.next_cuts:
             sandwich = self._sandwich(state, Window((cut - 1) % grid.cell, 2))
             del state.sandwiches[Window((cut - 1) % grid.cell, 2)]  # its memory is needed next
@@ -153,11 +157,16 @@ class Cone:
             pair = compress_cut(
                 sandwich, grid, cut, truncation, self.rates, self.operator, parities
             )
+            if spared:
+                limits = pruning(self.truncation, grid.space.dtype)
+                pair, spared = with_spared(pair, sandwich, spared, limits, len(pair.vectors) == 1)
             vectors = [v._replace(log_scale=v.log_scale - log_trace.real / 2) for v in pair.vectors]
             pairs.append(pair._replace(vectors=vectors))
         fronts, generation = state.fronts.renewed(pairs), state.generation + 1
         drift = log_trace.abs() if state.generation else None
-        return ConeState(generation, state.damping, state.full, fronts, state.readings, drift)
+        return ConeState(
+            generation, state.damping, state.full, fronts, state.readings, drift, spared=spared
+        )
 
     def _read(self, state: ConeState) -> ConeState:
         readings, tolerance = dict(state.readings), width_tolerance(state.fronts.discarded)

@@ -163,7 +163,8 @@ class LightCone(Resumable):
         vector = shortened(vector, grid.idles(0, side), grid.heights[step])
         mps = to_mps(vector, grid, 0, self._recipe.batch is not None)
         reason = "temporal MPS carry no gradient; differentiate the observables"
-        return MPS(mps.arrays, log_scale=refuse(mps.log_scale, grid.sources, reason))
+        *arrays, log_scale = (refuse(a, grid.sources, reason) for a in (*mps.arrays, mps.log_scale))
+        return MPS(arrays, log_scale=log_scale)
 
     def _share_done(self) -> float:
         tip = _USUAL_TIP if self._cone.tip is None else self._cone.tip

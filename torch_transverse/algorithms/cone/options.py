@@ -92,4 +92,6 @@ def _top(operator: Any, quench: Quench, recipe: Recipe, grid: Grid) -> Tensor:
     matrix = terms[0].matrix().detach()
     if len(terms) > 1 or matrix.shape[-1] != recipe.dim or not torch.allclose(matrix, matrix.mH):
         raise ValueError("optimize must be a Hermitian operator on one site")
+    if not matrix.any():
+        raise ValueError("optimize must not be zero, since no vector could be told from another")
     return grid.space.stored(grid.space.covector(matrix, recipe.dim)).expand(grid.batch, -1)

@@ -125,7 +125,7 @@ def correlator(
 
 
 def _parse_distances(distances: Any, origin: int, sites: int | None) -> list[int]:
-    if isinstance(distances, Iterable) and getattr(distances, "ndim", 1):
+    if isinstance(distances, Iterable) and getattr(distances, "ndim", None) != 0:
         offsets = [inputs.whole_number(x, "each of distances", -math.inf) for x in distances]
     else:
         reach = inputs.whole_number(distances, "distances")

@@ -14,11 +14,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_transverse.algorithms.cone.damping import discount_rates
+from torch_transverse.algorithms.cone.readout import Window
 from torch_transverse.algorithms.cone.shape import Shape
 from torch_transverse.algorithms.correlator.background import generations
-from torch_transverse.algorithms.finite.readout import neighbours, read, single_sites
-from torch_transverse.algorithms.finite.strip import Insertion, Known, Strip, unpartnered
+from torch_transverse.algorithms.finite.readout import distance, neighbours, read, single_sites
+from torch_transverse.algorithms.finite.strip import (
+    Insertion,
+    Known,
+    Strip,
+    strip_rates,
+    unpartnered,
+)
 from torch_transverse.algorithms.fronts import require_suitable
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.rows import Gates, OnSite
@@ -45,7 +51,7 @@ class Response:
         self.truncation, self.sites, self.origin = truncation, sites, origin
         self.steps = range(at, len(recipe.steps) + 1)
         self.bond_dim, self.discarded = 1, grid.empty().log_scale
-        self._recipe, self._rates = recipe, discount_rates(recipe, grid)
+        self._recipe, self._rates = recipe, strip_rates(recipe, grid)
         reach = max(map(coupling_range, recipe.steps[:1]), default=1)
         self._shape = Shape(recipe.distances, reach - 1)
         # What goes further than half the cone does not come back in time.
@@ -92,6 +98,7 @@ class Response:
             perturbed, deviation = self._read(self._strip(known, insertion), bar, share)
             product = product + (perturbed - rho) * (phase * norm)
             mismatch = torch.maximum(mismatch, deviation)
+        bar.update(1 - bar.n)
         return product[:, :, :-1], mismatch
 
     @cached_property
@@ -128,6 +135,10 @@ class Response:
         near = range(max(min(wanted) - 1, self._span.start), min(max(wanted) + 2, self._span.stop))
         readings = [read(strip, window, self.steps) for window in neighbours(near)]
         rho, mismatch = single_sites(readings, self.grid.tops[0][0])
+        if self.truncation.method == "rdm":
+            # Its vectors can be mirror images, whose two readings agree however wrong they are.
+            alone = read(strip, Window(self.origin, 1), self.steps)
+            mismatch = mismatch.maximum(distance(alone, rho[:, :, self.origin - near.start]))
         return rho[:, :, [x - near.start for x in wanted]], mismatch
 
     def _hermitian_part(self, b: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.finite.strip import Strip
+from torch_transverse.algorithms.finite.strip import Strip, unpartnered
 from torch_transverse.algorithms.fronts import require_suitable
 from torch_transverse.algorithms.health import warn
 from torch_transverse.algorithms.power.readout import log_pairing
@@ -22,7 +22,7 @@ from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.settings import Truncation, truncation_or_default
 from torch_transverse.version import __version__
 
-_LIMIT = 1e-2  # of the drift, which is about the relative error of the amplitude
+_LIMIT = 0.05  # of the drift, which is of first order in the errors of the vectors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +55,8 @@ def finite_amplitude(
 
     Args:
         network: `quench.amplitude(steps, final, cooling)` of a quench with `sites`.
-        truncation: The limits and the method, as for `FiniteChain`.
+        truncation: The limits and the method. "auto" is one RDM pass from each edge. "rtm" adds
+            two passes against the stored partners, and gives no gradient.
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
     """
     grid = inputs.instance(network, "network", Network)._grid
@@ -67,12 +68,23 @@ def finite_amplitude(
             "finite_amplitude needs a Quench with sites=...; PowerMethod serves an infinite chain"
         )
     require_suitable(truncation, grid, operator=False)
-    strip = Strip(grid, range(grid.sites), truncation)
+    partnered = truncation.method == "rtm"
+    used = truncation if partnered else unpartnered(truncation, grid.space.dtype)
+    strip = Strip(grid, range(grid.sites), used)
     with progress_bar(progress, "finite_amplitude", 1.0) as bar:
-        strip.finish(bar)
+        try:
+            strip.finish(bar)
+        except ArithmeticError as error:
+            raise ValueError(
+                "a temporal vector cannot be normalised. That happens if the amplitude is exactly "
+                "zero, because on a part of the chain the state never overlaps with the final one"
+            ) from error
     log = _log_amplitude(strip)
     if grid.sources and torch.is_grad_enabled():
-        if log.real.isfinite().all():
+        if partnered:
+            reason = "method='rtm' drops what a derivative needs; use 'auto' or 'rdm'"
+            log = refuse(log, grid.sources, reason)
+        elif log.real.isfinite().all():
             log = attach(log, [_log_tangent(strip)], lambda gradient: [gradient])
         else:
             log = refuse(log, grid.sources, "the logarithm of an amplitude of 0 has no derivative")
@@ -85,7 +97,7 @@ def finite_amplitude(
 
 
 def _log_amplitude(strip: Strip) -> Tensor:
-    """log of Π_sites ⟨L|E|R⟩ / Π_cuts ⟨L|R⟩, in which each vector's error cancels to first order."""
+    """log Π_sites ⟨L|E|R⟩ / Π_cuts ⟨L|R⟩, in which each vector's error cancels to first order."""
     grid, lefts, rights = strip.grid, strip.lefts, strip.rights
     sites = torch.stack([strip.sandwich(x, 1).log_value for x in strip.sites])
     cuts = [log_pairing(grid, cut, lefts[cut], rights[cut]) for cut in strip.sites[1:]]
@@ -94,7 +106,7 @@ def _log_amplitude(strip: Strip) -> Tensor:
     # An overlap of exactly zero leaves an environment that cannot be normalised.
     zero = ~sites.real.isfinite().all(0)
     drift = float(_principal(changes).abs().sum(0).masked_fill(zero, 0).max())
-    if not drift <= _LIMIT:
+    if grid.height and not drift <= _LIMIT:
         warn(
             f"the amplitude is not to be trusted: its logarithm drifts by {drift:.2g} from cut to "
             "cut. Raise max_bond, unless a symmetry makes the amplitude zero."

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.cone.damping import discount_rates
 from torch_transverse.algorithms.cone.meter import Meter
 from torch_transverse.algorithms.cone.readout import Window
 from torch_transverse.algorithms.evolution import Evolution
@@ -16,7 +15,7 @@ from torch_transverse.algorithms.finite.readout import (
     read,
     single_sites,
 )
-from torch_transverse.algorithms.finite.strip import Strip
+from torch_transverse.algorithms.finite.strip import Strip, strip_rates
 from torch_transverse.algorithms.fronts import require_suitable
 from torch_transverse.algorithms.results import Step
 from torch_transverse.linalg.autograd import refuse
@@ -62,7 +61,7 @@ class FiniteChain(Evolution):
         super().__init__(quench, steps, observables, truncation, progress)
         grid = self._recipe.folded()
         require_suitable(self.truncation, grid, operator=False)
-        rates = discount_rates(self._recipe, grid)
+        rates = strip_rates(self._recipe, grid)
         self._strip = Strip(grid, range(length), self.truncation, rates)
         self._differentiable = torch.is_grad_enabled()
         times = [index * quench.dt for index in range(self.steps + 1)]

@@ -11,8 +11,7 @@ from torch_transverse.algorithms.health import Health
 from torch_transverse.models.rows import MPORow
 from torch_transverse.networks.recipe import Recipe
 
-# In runs against dense evolution the largest error was once to twice the largest mismatch.
-_LIMIT = 5e-3
+_LIMIT = 3e-3  # of the mismatch; errors are mostly within a factor of three of it
 
 
 def neighbours(sites: range) -> list[Window]:
@@ -43,8 +42,12 @@ def single_sites(readings: Sequence[Tensor], trace: Tensor) -> tuple[Tensor, Ten
     firsts, seconds = pairs @ trace, trace @ pairs
     one = torch.cat([firsts, seconds[:, :, -1:]], 2)
     other = torch.cat([firsts[:, :, :1], seconds], 2)
-    mismatch = torch.linalg.vector_norm(one - other, dim=3).amax(2) * len(trace) ** 0.25
-    return (one + other) / 2, mismatch
+    return (one + other) / 2, distance(one, other).amax(2)
+
+
+def distance(a: Tensor, b: Tensor) -> Tensor:
+    """A bound on the trace norm of a - b, from the components [..., n]; it is tight for qubits."""
+    return torch.linalg.vector_norm(a - b, dim=-1) * a.shape[-1] ** 0.25
 
 
 def check_mismatch(health: Health, mismatch: Tensor, first: int, recipe: Recipe) -> None:

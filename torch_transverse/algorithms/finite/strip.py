@@ -17,17 +17,19 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torch_transverse.algorithms.cone.damping import discount_rates
 from torch_transverse.algorithms.fronts import SIDES
 from torch_transverse.algorithms.memory import environment_spacing
 from torch_transverse.networks.column import Column, Vector
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
+from torch_transverse.networks.recipe import Recipe
 from torch_transverse.truncation.discount import Discount
 from torch_transverse.truncation.kernel import compress_alone, compress_pair
 from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.settings import Truncation, pruning, squeezing, uses_subspace
 
-_DAMPING = 0.3  # of a folded network; an amplitude gains nothing from it
+_DAMPING = 0.3
 
 
 class Insertion(NamedTuple):
@@ -56,6 +58,11 @@ def spacing_for(columns: Sequence[Column], bond: int, pairs: int = 1) -> int:
     leg = max((max(block.tensor.shape[2:4]) for block in blocks), default=1)
     vertical, ways_out = top.shape[1] ** len(columns), ", or fewer steps or sites."
     return environment_spacing(bottom, len(blocks), bond, vertical, leg * pairs, ways_out)
+
+
+def strip_rates(recipe: Recipe, grid: Grid) -> list[float]:
+    """A steeper discount than the cone's, since early times are read below a whole future."""
+    return [3 * rate for rate in discount_rates(recipe, grid)]
 
 
 def unpartnered(truncation: Truncation, dtype: torch.dtype) -> Truncation:
@@ -170,7 +177,7 @@ class Strip:
         if not float(self.discarded.max()) > (self._alone.cutoff or 0):
             self._tasks = deque([self._tasks[0]])
             return
-        grid = self.grid.damped(_DAMPING if self.grid.space.folded else 1.0)
+        grid = self.grid.damped(_DAMPING)
 
         def moved(vector: Vector, cut: int) -> Vector:
             ratios = zip(vector.tensors, self.grid.weights(cut), grid.weights(cut))

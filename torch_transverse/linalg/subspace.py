@@ -27,6 +27,11 @@ def orthonormal(a: Tensor) -> Tensor:
     return torch.linalg.qr(a)[0]
 
 
+def triangular(a: Tensor) -> Tensor:
+    """The r with r†r = a†a. It too is checked by the decomposition that follows."""
+    return torch.linalg.qr(a, mode="r")[1]
+
+
 @lru_cache(maxsize=32)
 def _gaussian(rows: int, columns: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Drawn on the CPU by a generator of its own: runs repeat, and the user's seed is untouched."""

@@ -5,7 +5,7 @@ in an orthonormal basis of its future. A cut writes B ≈ carry · tensor: the t
 site, and the carry moves down.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -41,18 +41,47 @@ class Past(NamedTuple):
         return product.unflatten(1, (-1, self.bond)).transpose(1, 2).flatten(1, 2)
 
 
-def cut_rtm(
-    past: Past, blocks: Sequence[Tensor], truncation: Truncation, spare: int | None = None
-) -> Cut:
+def cut_rtm(past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
     """Keep the leading singular vectors of the RTM, B_leftᵀ E B_right.
 
-    A single block stands for both sides of a mirror-symmetric pair. `spare` is the number of
-    probes beyond `max_bond` that the subspace is found with.
+    A single block stands for both sides of a mirror-symmetric pair.
     """
-    count = sample_size(truncation.max_bond) if spare is None else truncation.max_bond + spare
-    bases = _bases(past, blocks, count if uses_subspace(truncation) else None)
+    count = sample_size(truncation.max_bond)
+    if uses_subspace(truncation) and count < min(*blocks[0].shape[1:], *blocks[-1].shape[1:]):
+        return cut_within(sketched_bases(past, blocks, count), past, blocks, truncation)
+    bases = [orthonormal(block.mT) if block.shape[2] > block.shape[1] else None for block in blocks]
+    return cut_within(bases, past, blocks, truncation)
+
+
+def sketched_bases(
+    past: Past,
+    blocks: Sequence[Tensor],
+    count: int,
+    basis_of: Callable[[Tensor], Tensor] = orthonormal,
+) -> list[Tensor]:
+    """For each block, a basis of its future that holds the leading singular vectors of the RTM."""
+    left, right = blocks[0], blocks[-1]
+    bases = [basis_of(torch.bmm(left.mT, past @ torch.bmm(right, probes(right, count))))]
+    if len(blocks) == 2:
+        image = past.transposed_times(torch.bmm(left, bases[0].conj()))
+        bases.append(basis_of(torch.bmm(right.mT, image)))
+    return bases
+
+
+def cut_within(
+    bases: Sequence[Tensor | None],
+    past: Past,
+    blocks: Sequence[Tensor],
+    truncation: Truncation,
+    mask: Tensor | None = None,
+) -> Cut:
+    """The cut of the RTM inside orthonormal bases of the futures; None is the whole future.
+
+    The entries outside `mask` are known to vanish.
+    """
     reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
     core = torch.bmm(reduced[0].mT, past @ reduced[-1])
+    core = core if mask is None else core * mask
     limits = _limits(truncation, core, *past.matrix.shape[1:])
     if len(blocks) == 2:
         u, weights, vh, discarded = svd(core, *limits, power=1)
@@ -83,18 +112,6 @@ def cut_rdm(factor: Tensor, blocks: Sequence[Tensor], truncation: Truncation) ->
     cutoff = _rounding(block) ** 2 if truncation.cutoff is None else truncation.cutoff
     _, s, vh, discarded = svd(torch.bmm(factor, block), truncation.max_bond, cutoff)
     return Cut([torch.bmm(block, vh.mH)], [vh], s**2, discarded)
-
-
-def _bases(past: Past, blocks: Sequence[Tensor], count: int | None) -> Sequence[Tensor | None]:
-    """For each block, a smaller basis of its future that holds all that will be kept, or None."""
-    left, right = blocks[0], blocks[-1]
-    if count is None or count >= min(*left.shape[1:], *right.shape[1:]):
-        return [orthonormal(b.mT) if b.shape[2] > b.shape[1] else None for b in blocks]
-    bases = [orthonormal(torch.bmm(left.mT, past @ torch.bmm(right, probes(right, count))))]
-    if len(blocks) == 2:
-        image = past.transposed_times(torch.bmm(left, bases[0].conj()))
-        bases.append(orthonormal(torch.bmm(right.mT, image)))
-    return bases
 
 
 def _limits(truncation: Truncation, like: Tensor, *ranks: int) -> tuple[int, float]:

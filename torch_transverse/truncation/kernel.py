@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_transverse.linalg import qr
+from torch_transverse.linalg.subspace import triangular
 from torch_transverse.networks.column import Block, Column, Vector
 from torch_transverse.truncation.bonds import Cut, Past, cut_rdm, cut_rtm, cut_rtm_eig
 from torch_transverse.truncation.discount import Discount
@@ -73,8 +73,9 @@ def compress_pair(
         return method(past, blocks, truncation) if sectors is None else sectors.cut(t, past, blocks)
 
     compressed = _descend(products, cut, discounts)
-    for vector in compressed.vectors if sectors else ():
-        vector.tensors[0] = sectors.even(vector.tensors[0])
+    if sectors is not None:
+        for vector in compressed.vectors:
+            vector.tensors[0] = sectors.even(vector.tensors[0])
     return compressed
 
 
@@ -100,7 +101,7 @@ def compress_alone(column: Column, vector: Vector, truncation: Truncation) -> Co
         factor = torch.einsum("bnai,barc->bnirc", factor, tensor)
         factor = block.upward @ factor.flatten(2, 3)  # n, (left, out), bond
         factor = factor.unflatten(2, (block.tensor.shape[2], -1)).mT.flatten(3, 4).flatten(1, 2)
-        factors.append(qr(factor / vector_norm(factor, dim=(1, 2), keepdim=True))[1])
+        factors.append(triangular(factor / vector_norm(factor, dim=(1, 2), keepdim=True)))
     return _descend([(column, vector)], lambda t, blocks: cut_rdm(factors[t], blocks, truncation))
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.damping import (
+    DIFFERENTIABLE,
     actions,
     lowest_damping,
     next_damping,
@@ -131,8 +132,10 @@ class Cone:
 
     @cached_property
     def _parities(self) -> list[list[Tensor]] | None:
-        tuned = self.truncation.method == "auto" and self.operator is None
-        return leg_parities(self.grid) if tuned else None
+        """A symmetry is worth keeping exact only where strong damping amplifies its breaking."""
+        strong = (self.damping or self._lowest_damping) < DIFFERENTIABLE
+        tuned = self.grid.space.real and self.operator is None
+        return leg_parities(self.grid) if strong and tuned else None
 
     def _damped(self, state: ConeState, discarded: Tensor) -> ConeState:
         """The state in the gauge that the next generation should be cut in."""

@@ -14,11 +14,23 @@ from torch_transverse.networks.grid import Grid
 LIMIT = 1e-2  # about the error at which a check fails
 
 
-def check_generation(health: Health, state: ConeState, first_unread: int) -> None:
-    """Check the latest columns; a failure counts from the first step that they will give."""
+def check_generation(health: Health, state: ConeState, grid: Grid, first_unread: int) -> None:
+    """Check the latest columns; a failure counts from the first step that they will give.
+
+    Damping hides a part of what a cut drops, so the share is set against the weakest weight. The
+    error of an observable was 1 to 30 times that ratio in Ising and XXZ chains.
+    """
+    weakest = torch.ones_like(state.fronts.discarded)
+    for weights in {w for cut in state.fronts.fresh for w in grid.weights(cut)}:
+        weakest = weakest.minimum(weights.amin(1))
+    symptom = "a bond dropped the share {} of its undamped weight"
+    health.check(max(first_unread, 1), state.fronts.discarded / weakest, LIMIT / 2, symptom)
     if state.drift is not None:
         symptom = "log tr ρ, which the exact network conserves, moved by {} in one column"
         health.check(max(first_unread, 1), state.drift, 5 * LIMIT, symptom)
+    if state.loss is not None:
+        symptom = "a bond lost the share {} of its weight"
+        health.check(max(first_unread, 1), state.loss, LIMIT / 10, symptom)
     if state.blindness is not None:
         symptom = "this method is {} away from the RDM in the first columns (try method='auto')"
         health.check(1, state.blindness, LIMIT, symptom)

@@ -73,6 +73,14 @@ def actions(grid: Grid) -> list[float]:
     return list(accumulate((shares.get(layer, 0.0) for layer in grid.layers), initial=0.0))
 
 
+def natural_damping(grid: Grid) -> float:
+    """The damping below which the strongest of the weak channels is damped no further."""
+    layers = dict.fromkeys(grid.layers[grid.heights[0] :])
+    spectra = [layer.strengths(cut) for layer in layers for cut in range(layer.cell)]
+    tops = [s.topk(2).values for s in spectra if s.shape[1] > 1]
+    return max((float((top[:, 1] / top[:, 0]).max()) ** 2 for top in tops), default=1.0)
+
+
 def stable_damping(action: float, bond: int, symmetric: bool) -> float:
     """The strongest damping that stays stable up to an action.
 

@@ -11,6 +11,7 @@ from torch_transverse.algorithms.cone.damping import (
     DIFFERENTIABLE,
     actions,
     lowest_damping,
+    natural_damping,
     next_damping,
     stable_damping,
 )
@@ -42,6 +43,7 @@ class ConeState:
         damping: The gauge that the vectors are in.
         full: Whether `max_bond` has been too small, which ends the pruning stage of "auto".
         drift: |log tr ρ| [batch] after the latest columns; the exact network has 0.
+        loss: The latest discarded weight [batch], with the damping's share in it undone.
         blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
         spared: The members of a batch that are still pruned, although the bond is full.
         sandwiches: Those that the reading built and the next generation can use again.
@@ -54,6 +56,7 @@ class ConeState:
     readings: dict[Window, Readings]
     drift: Tensor | None = None
     blindness: Tensor | None = None
+    loss: Tensor | None = None
     spared: tuple[int, ...] = ()
     sandwiches: dict[Window, Sandwich] = field(default_factory=dict)
 
@@ -127,6 +130,10 @@ class Cone:
         return lowest_damping(self.recipe, self.grid)
 
     @cached_property
+    def _natural_damping(self) -> float:
+        return natural_damping(self.grid)
+
+    @cached_property
     def _actions(self) -> list[float]:
         return actions(self.grid)
 
@@ -167,9 +174,9 @@ class Cone:
             pairs.append(pair._replace(vectors=vectors))
         fronts, generation = state.fronts.renewed(pairs), state.generation + 1
         drift = log_trace.abs() if state.generation else None
-        return ConeState(
-            generation, state.damping, state.full, fronts, state.readings, drift, spared=spared
-        )
+        loss = fronts.discarded / max(state.damping, self._natural_damping) ** 2
+        new = ConeState(generation, state.damping, state.full, fronts, state.readings)
+        return replace(new, drift=drift, loss=loss, spared=spared)
 
     def _read(self, state: ConeState) -> ConeState:
         readings, tolerance = dict(state.readings), width_tolerance(state.fronts.discarded)

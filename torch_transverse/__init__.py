@@ -3,8 +3,8 @@
 from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.converge.observables import converge
 from torch_transverse.algorithms.converge.rates import converge_echo, converge_rate
-from torch_transverse.algorithms.distributed import distribute
 from torch_transverse.algorithms.correlator.correlator import Correlation, correlator
+from torch_transverse.algorithms.distributed import distribute
 from torch_transverse.algorithms.finite.amplitude import FiniteAmplitude, finite_amplitude
 from torch_transverse.algorithms.finite.chain import FiniteChain
 from torch_transverse.algorithms.health import AccuracyWarning

@@ -84,7 +84,7 @@ def test_bars_scale_with_the_operator(device):
 def test_batch_and_gradient(device):
     fields = np.array([0.5, 1.2])
     g = torch.tensor(fields, device=device, requires_grad=True)
-    result = tt.converge(ising(device, g), 8, tol=1e-3)
+    result = tt.converge(ising(device, g), 8, tol=1e-6)
     assert covered(result, np.stack([exact(8, x) for x in fields])) >= 0.94
     assert not result.errors["Z"].requires_grad
     result.values["Z"][:, -1].real.sum().backward()

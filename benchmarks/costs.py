@@ -52,8 +52,9 @@ def efficiency(device, steps=40, bond=128):
     square = torch.randn(4 * bond, 4 * bond, dtype=torch.float64, device=device)
     plain, _ = timed(lambda: [(square @ square)[0, 0] for _ in range(100)])
     print(
-        f"bond {bond}: products {products / seconds:.0%} and factorisations {factors / seconds:.0%} "
-        f"of {seconds:.1f} s; products at {flops / products / 1e9:.0f} GFLOP/s "
+        f"bond {bond}: products {products / seconds:.0%} and factorisations "
+        f"{factors / seconds:.0%} of {seconds:.1f} s; "
+        f"products at {flops / products / 1e9:.0f} GFLOP/s "
         f"({flops / seconds / 1e9:.0f} over the whole run), "
         f"a plain matmul at {200 * len(square) ** 3 / plain / 1e9:.0f}"
     )

@@ -61,7 +61,7 @@ def numpy_is_on_the_host(monkeypatch):
 
 
 class Accelerator(TorchFunctionMode):
-    """Notes each operation that mixes the devices or leaves the precision, and counts read-backs."""
+    """Notes each operation that mixes devices or leaves the precision, and counts read-backs."""
 
     def __init__(self, dtype):
         super().__init__()

@@ -46,7 +46,8 @@ def environment_spacing(
         raise MemoryError(
             f"the next sweep, over {height} temporal sites at bond {bond}, needs "
             f"{need / 2**30:.3g} GiB, but {free / 2**30:.3g} GiB are free on {like.device}. Lower "
-            f"max_bond, use dtype=torch.complex64, a smaller batch or narrower observables{ways_out}"
+            "max_bond, use dtype=torch.complex64, a smaller batch or narrower observables"
+            + ways_out
         )
     return sparse
 

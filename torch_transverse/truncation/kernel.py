@@ -85,15 +85,7 @@ def compress_alone(column: Column, vector: Vector, truncation: Truncation) -> Co
         forwards = replace(truncation, direction="from_initial")
         return compress_alone(column.flipped(), vector.flipped(), forwards).flipped()
     if uses_subspace(truncation) and vector.bond_dim >= truncation.max_bond:
-        # A full bond hides the digits that squaring loses, so take the faster way: the RDM is the
-        # RTM of a vector with its own conjugate, under a metric of ones.
-        plain = {block: _euclidean(block) for block in set(column.blocks)}
-        right = column._replace(blocks=[plain[block] for block in column.blocks])
-        left = _conjugate(right).mirrored()
-        bra = vector._replace(tensors=[tensor.conj() for tensor in vector.tensors])
-        rtm = replace(truncation, method="auto")
-        both = compress_pair(Sandwich(bra, (left, right), vector), rtm, not column.top.is_complex())
-        return both._replace(vectors=both.vectors[-1:])
+        return squeeze_alone(column, vector, truncation)
 
     factors = [column.bottom[:, None]]  # P[batch, n, (bond, vertical leg)], with P†P the past
     for block, tensor in zip(column.blocks[:-1], vector.tensors):
@@ -103,6 +95,19 @@ def compress_alone(column: Column, vector: Vector, truncation: Truncation) -> Co
         factor = factor.unflatten(2, (block.tensor.shape[2], -1)).mT.flatten(3, 4).flatten(1, 2)
         factors.append(triangular(factor / vector_norm(factor, dim=(1, 2), keepdim=True)))
     return _descend([(column, vector)], lambda t, blocks: cut_rdm(factors[t], blocks, truncation))
+
+
+def squeeze_alone(column: Column, vector: Vector, truncation: Truncation) -> Compressed:
+    """The faster `compress_alone` for a full bond, which hides the digits that squaring loses.
+
+    The RDM is the RTM of a vector with its own conjugate, under a metric of ones.
+    """
+    plain = {block: _euclidean(block) for block in set(column.blocks)}
+    right = column._replace(blocks=[plain[block] for block in column.blocks])
+    bra = vector._replace(tensors=[tensor.conj() for tensor in vector.tensors])
+    sandwich = Sandwich(bra, (_conjugate(right).mirrored(), right), vector)
+    both = compress_pair(sandwich, replace(truncation, method="auto"), not column.top.is_complex())
+    return both._replace(vectors=both.vectors[-1:])
 
 
 def _descend(

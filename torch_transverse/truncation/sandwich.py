@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.networks.column import Block, Column, Vector, kron
+from torch_transverse.truncation.halves import rung_of
 
 
 class Sandwich:
@@ -90,6 +91,8 @@ class Sandwich:
 
 def extend(past: Tensor, left: Tensor, blocks: Sequence[Block], right: Tensor) -> Tensor:
     """The environment one layer higher: absorb R, then each block from the right, then L."""
+    if len(blocks) == 2 and (rung := rung_of(*blocks)):
+        return rung.lift(past, left, right)
     batch, bond, _, done = right.shape  # `done` is the size of the legs already moved up
     x = torch.bmm(past.reshape(batch, -1, bond), right.reshape(batch, bond, -1))
     for position in reversed(range(len(blocks))):

@@ -123,6 +123,23 @@ def test_cut_in_a_degenerate_multiplet(device, bond):
     close(J.grad, slope(lambda J: xx_neel_sz(J, 0.8), 1.0), 1e-3)
 
 
+def test_bond_just_below_the_exact_rank(device):
+    """The value is exact to 1e-12 here, while an RTM of Λ and R would lose 1e-3 of the slope."""
+    g = parameter(0.5)
+    quench = tt.Quench(tt.Ising(1, g), "up", 0.2, device)
+    tt.LightCone(quench, 8, "Z", tt.Truncation(16)).run().values["Z"][-1].real.backward()
+    close(g.grad, slope(lambda g: exact_z(1, g, 0.2, 8)[-1], 0.5), 1e-6)
+
+
+def test_bond_that_suits_the_value_but_not_the_gradient_warns(device):
+    g = parameter(0.8)
+    final = cone(g, 40, device, 10).run().values["Z"][-1].real
+    close(final, exact_z(1, 0.8, 0.1, 40)[-1], 1e-3)
+    with pytest.warns(tt.AccuracyWarning, match="gradient may be off"):
+        final.backward()
+    assert abs(g.grad - free_slopes(0.8, 40)[-1]) > 1e-2
+
+
 def test_loss_summed_inside_the_loop(device):
     g, loss = parameter(0.8), 0
     for step in cone(g, 12, device):

@@ -74,7 +74,7 @@ def test_real_arithmetic_gives_the_same_truncation(device):
     quench = tt.Quench(tt.Ising(1, 0.7, 0.4), "+y", 0.2, device)
     truncation = tt.Truncation(8, method="rtm_sym")
     real, complex_ = (
-        tt.LightCone(quench, 10, "Y", truncation, real=r).run() for r in (True, False)
+        tt.LightCone(quench, 10, "Y", truncation, tip=3, real=r).run() for r in (True, False)
     )
     assert real.discarded_weights[-1] > 1e-8
     close(real.values["Y"], complex_.values["Y"], 1e-9)

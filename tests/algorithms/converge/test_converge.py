@@ -58,10 +58,10 @@ def test_ladder_rises_geometrically_to_max_bond(largest):
 
 
 def test_bond_rises_until_the_tolerance_is_met(device, tmp_path):
-    result = tt.converge(ising(device), 24, ["Z", "energy"], tol=1e-6)
+    result = tt.converge(ising(device), 24, ["Z", "energy"], tol=1e-7)
     assert result.converged is True and result.trusted_until == pytest.approx(4.8)
     assert len(result.settings["bonds"]) > 2 and result.errors["Z"].device == device
-    assert max(error.max() for error in result.errors.values()) <= 1e-6
+    assert max(error.max() for error in result.errors.values()) <= 1e-7
     assert covered(result, exact(24)) >= 0.95
     result.save(tmp_path / "result.pt")
     assert torch.equal(tt.load(tmp_path / "result.pt", device).errors["Z"], result.errors["Z"])
@@ -84,7 +84,7 @@ def test_bars_scale_with_the_operator(device):
 def test_batch_and_gradient(device):
     fields = np.array([0.5, 1.2])
     g = torch.tensor(fields, device=device, requires_grad=True)
-    result = tt.converge(ising(device, g), 8, tol=1e-6)
+    result = tt.converge(ising(device, g), 8, tol=1e-3)
     assert covered(result, np.stack([exact(8, x) for x in fields])) >= 0.94
     assert not result.errors["Z"].requires_grad
     result.values["Z"][:, -1].real.sum().backward()

@@ -7,29 +7,20 @@ from torch import Tensor
 
 from torch_transverse.algorithms.cone.growth import ConeState
 from torch_transverse.algorithms.cone.readout import Readings, Window
-from torch_transverse.algorithms.health import Health
+from torch_transverse.algorithms.health import Health, warn
 from torch_transverse.linalg import eigh
 from torch_transverse.networks.grid import Grid
 
 LIMIT = 1e-2  # about the error at which a check fails
 
 
-def check_generation(health: Health, state: ConeState, grid: Grid, first_unread: int) -> None:
-    """Check the latest columns; a failure counts from the first step that they will give.
-
-    Damping hides a part of what a cut drops, so the share is set against the weakest weight. The
-    error of an observable was 1 to 30 times that ratio in Ising and XXZ chains.
-    """
-    weakest = torch.ones_like(state.fronts.discarded)
-    for weights in {w for cut in state.fronts.fresh for w in grid.weights(cut)}:
-        weakest = weakest.minimum(weights.amin(1))
-    symptom = "a bond dropped the share {} of its undamped weight"
-    health.check(max(first_unread, 1), state.fronts.discarded / weakest, LIMIT / 2, symptom)
+def check_generation(health: Health, state: ConeState, first_unread: int) -> None:
+    """Check the latest columns; a failure counts from the first step that they will give."""
     if state.drift is not None:
         symptom = "log tr ρ, which the exact network conserves, moved by {} in one column"
         health.check(max(first_unread, 1), state.drift, 5 * LIMIT, symptom)
-    if state.loss is not None:
-        symptom = "a bond lost the share {} of its weight"
+    if state.loss is not None:  # an observable errs by some 2 to 100 times this
+        symptom = "a bond lost the share {} of its undamped weight"
         health.check(max(first_unread, 1), state.loss, LIMIT / 10, symptom)
     if state.blindness is not None:
         symptom = "this method is {} away from the RDM in the first columns (try method='auto')"
@@ -54,6 +45,18 @@ def check_readings(
             if any(failed):
                 first = failed.index(True)
                 health.check(steps.start + first, deviations[:, first], LIMIT, symptom)
+
+
+def check_gradient(discarded: Tensor) -> None:
+    """Check a backward pass, which errs by 1 to 10 times the root of the share that it drops.
+
+    The text is always the same, so that Python shows it only once in a training loop.
+    """
+    if not 7 * float(discarded.max()) ** 0.5 <= LIMIT:
+        warn(
+            "this gradient may be off by more than 0.01, since it needs a larger bond than the "
+            "values do. Raise max_bond until it stops changing."
+        )
 
 
 def _negativity(components: Tensor, grid: Grid, width: int) -> Tensor:

@@ -7,6 +7,7 @@ of how far the chain is from free.
 """
 
 from bisect import bisect_left
+from functools import reduce
 from itertools import accumulate
 
 import torch
@@ -18,7 +19,7 @@ from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.recipe import Recipe
 
 FREE, INTERACTING = 0.025, 0.5  # the damping at the two extremes
-DIFFERENTIABLE = 0.3  # a derivative is one more interaction, and may break what is free
+STRONG = 0.3  # a damping below this amplifies the breaking of a symmetry
 DISCOUNT = 0.15  # for each site that correlations travel
 
 _PROBED_SITES = 3
@@ -27,9 +28,7 @@ _PROBED_DISTANCE = 10
 
 def lowest_damping(recipe: Recipe, grid: Grid) -> float:
     """The strongest damping that suits the chain's dynamics."""
-    if grid.sources:
-        return DIFFERENTIABLE
-    if recipe.dim != 2:
+    if grid.sources or recipe.dim != 2:  # a derivative may break what is free
         return INTERACTING
     steps = min(
         bisect_left(list(accumulate(recipe.distances)), _PROBED_DISTANCE) + 1, len(recipe.steps)
@@ -73,12 +72,10 @@ def actions(grid: Grid) -> list[float]:
     return list(accumulate((shares.get(layer, 0.0) for layer in grid.layers), initial=0.0))
 
 
-def natural_damping(grid: Grid) -> float:
-    """The damping below which the strongest of the weak channels is damped no further."""
-    layers = dict.fromkeys(grid.layers[grid.heights[0] :])
-    spectra = [layer.strengths(cut) for layer in layers for cut in range(layer.cell)]
-    tops = [s.topk(2).values for s in spectra if s.shape[1] > 1]
-    return max((float((top[:, 1] / top[:, 0]).max()) ** 2 for top in tops), default=1.0)
+def weakest_weight(grid: Grid) -> Tensor:
+    """The smallest weight [batch] that the damping gives to any channel."""
+    weights = {w for cut in range(grid.cell) for w in grid.weights(cut)}
+    return reduce(torch.minimum, (w.amin(1) for w in weights), grid.tops[0].real.new_ones(1))
 
 
 def stable_damping(action: float, bond: int, symmetric: bool) -> float:

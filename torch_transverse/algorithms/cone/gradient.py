@@ -20,7 +20,7 @@ from torch_transverse.algorithms.cone.plaquettes import Plaquettes
 from torch_transverse.algorithms.cone.readout import Window, densities, window_trace
 from torch_transverse.networks.column import Block, Column, Vector, kron, merged
 from torch_transverse.networks.layer import Side
-from torch_transverse.truncation.kernel import compress_alone, compress_pair
+from torch_transverse.truncation.kernel import compress_alone, squeeze_alone
 from torch_transverse.truncation.sandwich import Sandwich, shortened, unit_trace
 from torch_transverse.truncation.settings import Truncation, pruning, squeezing
 
@@ -34,6 +34,10 @@ class Pullback:
     Args:
         weights: C_t as [batch, step, n], up to the last step that counts.
         tip: How many generations beyond the edge of the cone still matter.
+
+    Attributes:
+        discarded: The largest share [batch] that a cut of Λ has dropped. Where Λ is smaller than
+            the cone's own vectors, it is a share of theirs.
     """
 
     def __init__(
@@ -48,7 +52,9 @@ class Pullback:
         self.cone, self.state, self.plaquettes = cone, state, plaquettes
         self.window, self.weights, self.tip = window, weights, tip
         self.grid, self.last = cone.gauge(state.damping), weights.shape[1] - 1
+        self.discarded = torch.zeros_like(state.fronts.discarded)
         self._vectors: dict[tuple[Side, int, int], Vector] = {}
+        self._log_unit = self._vector("left", window.site, self.grid.heights[self.last]).log_scale
 
     def run(self) -> None:
         """Add every cut's share."""
@@ -97,14 +103,11 @@ class Pullback:
         def beyond(cut: int, height: int) -> Column:
             return facing(grid.column(cut + min(step, 0), height))
 
-        height = grid.heights[self.last]
-        pushed = self._vector(inward, edge - step * width, height)
+        pushed = self._vector(inward, edge - step * width, grid.heights[self.last])
         behind = facing(self._source(weights))
-        for distance, lower in enumerate(self._heights()):
+        for distance, height in enumerate(self._heights()):
             cut = edge + step * distance
-            outer = self._vector(side, cut + step, height)
-            pushed = self._pushed(Sandwich(pushed, (behind, beyond(cut, height)), outer))
-            pushed, height = shortened(pushed, grid.idles(cut, inward), lower), lower
+            pushed = shortened(self._pushed(pushed, behind), grid.idles(cut, inward), height)
             behind, outer = beyond(cut, height), self._vector(side, cut + 2 * step, height)
             with torch.enable_grad():
                 plaquette = facing(self.plaquettes.column(grid, cut + step, height, both))
@@ -123,17 +126,20 @@ class Pullback:
                     return
                 yield heights[0]
 
-    def _pushed(self, sandwich: Sandwich) -> Vector:
-        """⟨Λ|E, compressed in the stage that the cone's own vectors are in.
+    def _pushed(self, vector: Vector, column: Column) -> Vector:
+        """⟨Λ|E, compressed by its RDM: its partner is dP|R⟩, to which an RTM with R is blind.
 
         Λ gets more bond than R, because its truncation is what limits the gradient.
         """
-        cone = self.cone.truncation
+        cone, column = self.cone.truncation, column.mirrored()
         truncation = Truncation(round(_ROOM * cone.max_bond), cone.cutoff)
         if self.state.full:
-            return compress_pair(sandwich, squeezing(truncation), False).vectors[0]
-        column, alone = sandwich.columns[0].mirrored(), pruning(truncation, self.grid.space.dtype)
-        return compress_alone(column, sandwich.left, alone).vectors[0]
+            new = squeeze_alone(column, vector, squeezing(truncation))
+        else:
+            new = compress_alone(column, vector, pruning(truncation, self.grid.space.dtype))
+        size = (2 * (new.vectors[0].log_scale - self._log_unit)).exp().clamp(max=1)
+        self.discarded = self.discarded.maximum(new.discarded * size)
+        return new.vectors[0]
 
     def _source(self, weights: Tensor) -> Column:
         """The window as one column that applies C_t at any one step, and is idle above it.

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.damping import (
-    DIFFERENTIABLE,
+    STRONG,
     actions,
     lowest_damping,
-    natural_damping,
     next_damping,
     stable_damping,
+    weakest_weight,
 )
 from torch_transverse.algorithms.cone.readout import (
     Readings,
@@ -130,17 +130,13 @@ class Cone:
         return lowest_damping(self.recipe, self.grid)
 
     @cached_property
-    def _natural_damping(self) -> float:
-        return natural_damping(self.grid)
-
-    @cached_property
     def _actions(self) -> list[float]:
         return actions(self.grid)
 
     @cached_property
     def _parities(self) -> list[list[Tensor]] | None:
         """A symmetry is worth keeping exact only where strong damping amplifies its breaking."""
-        strong = (self.damping or self._lowest_damping) < DIFFERENTIABLE
+        strong = (self.damping or self._lowest_damping) < STRONG
         tuned = self.grid.space.real and self.operator is None
         return leg_parities(self.grid) if strong and tuned else None
 
@@ -174,12 +170,15 @@ class Cone:
             pairs.append(pair._replace(vectors=vectors))
         fronts, generation = state.fronts.renewed(pairs), state.generation + 1
         drift = log_trace.abs() if state.generation else None
-        loss = fronts.discarded / max(state.damping, self._natural_damping) ** 2
+        loss = fronts.discarded / weakest_weight(grid)
         new = ConeState(generation, state.damping, state.full, fronts, state.readings)
         return replace(new, drift=drift, loss=loss, spared=spared)
 
     def _read(self, state: ConeState) -> ConeState:
-        readings, tolerance = dict(state.readings), width_tolerance(state.fronts.discarded)
+        assert state.loss is not None
+        by_rtm = state.full or self.truncation.method.startswith("rtm")
+        error = 10 * state.loss if by_rtm else 3 * state.fronts.discarded.sqrt()
+        readings, tolerance = dict(state.readings), width_tolerance(error)
         for window, old in state.readings.items():
             # In a cell of even length, the far side of an odd window is one generation behind.
             far = (window.site + max(2, window.width)) % self.grid.cell

@@ -119,7 +119,7 @@ class LightCone(Resumable):
 
     def _advance(self) -> None:
         state = self._cone.advanced(self._state)
-        check_generation(self._health, state, self._cone.gauge(state.damping), len(self._records))
+        check_generation(self._health, state, len(self._records))
         settled = min(len(readings.settled) for readings in state.readings.values())
         new = self._measured(state, slice(len(self._records), min(settled, self.steps + 1)))
         self._state, self._records = state, self._records + new

@@ -56,8 +56,8 @@ class Plaquettes:
         if value.requires_grad:
             found = torch.autograd.grad(value, [self._leaves[n] for n in live], allow_unused=True)
             for n, gradient in zip(live, found):
-                if gradient is not None:
-                    self.gradients[n] = gradient + self.gradients[n]
+                if gradient is not None and (before := self.gradients[n]) is not None:
+                    self.gradients[n] = before + gradient
                     size = size + gradient.abs().sum()
         self._increments.append(size)
 

@@ -92,7 +92,10 @@ class Readings:
         )
 
 
-def width_tolerance(discarded: Tensor) -> float:
-    """The change below which a reading has settled: the cone is as wide as the bond deserves."""
-    floor = 30 * torch.finfo(discarded.dtype).eps ** 0.6
-    return min(max(floor, 3 * float(discarded.min()) ** 0.5), max(floor, 2e-3))
+def width_tolerance(error: Tensor) -> float:
+    """The change below which a reading has settled, for the truncation's typical error [batch].
+
+    So the cone is as wide as the bond deserves.
+    """
+    floor = 30 * torch.finfo(error.dtype).eps ** 0.6
+    return max(floor, min(float(error.min()), 2e-3))

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_transverse.algorithms.cone.checks import check_gradient
 from torch_transverse.algorithms.cone.gradient import Pullback
 from torch_transverse.algorithms.cone.growth import Cone, ConeState
 from torch_transverse.algorithms.cone.plaquettes import Plaquettes, differentiable_arrays
@@ -39,5 +40,9 @@ class Sensitivity:
         if used:
             measured = len(state.readings[window].settled) - 1
             tip = state.generation - cone.shape.passing(measured)
-            Pullback(cone, state, plaquettes, window, weights[:, : used[-1] + 1], tip).run()
+            if state.full:  # Λ is cut far more roughly than R, so a narrower cone will do
+                tip = max(tip - 2, min(tip, 3))
+            pullback = Pullback(cone, state, plaquettes, window, weights[:, : used[-1] + 1], tip)
+            pullback.run()
+            check_gradient(pullback.discarded[weights.abs().amax((1, 2)) != 0])
         return plaquettes.gradients

@@ -48,11 +48,11 @@ def check_readings(
 
 
 def check_gradient(discarded: Tensor) -> None:
-    """Check a backward pass, which errs by 1 to 10 times the root of the share that it drops.
+    """Check a backward pass, which errs by up to 100 times the root of the share that it drops.
 
     The text is always the same, so that Python shows it only once in a training loop.
     """
-    if not 7 * float(discarded.max()) ** 0.5 <= LIMIT:
+    if not 40 * float(discarded.max()) ** 0.5 <= LIMIT:
         warn(
             "this gradient may be off by more than 0.01, since it needs a larger bond than the "
             "values do. Raise max_bond until it stops changing."

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg import svd
+from torch_transverse.linalg.elimination import low_rank
 from torch_transverse.networks.column import Block
 
 
@@ -72,15 +72,17 @@ def rung_of(left: Block, right: Block) -> Rung | None:
 
 
 def halves(block: Block) -> Halves | None:
-    """The split through a vertical leg no larger than the block's own, if there is one."""
+    """The split through a vertical leg no larger than the block's own, if there is one.
+
+    It keeps the zeros of a symmetry exact: rounding errors there can grow along a column.
+    """
     scales = block.left.abs()[:, None, :, None, None] * block.right.abs()[:, None, None, :, None]
     undamped = block.tensor * scales.sqrt()
     for left_first, tensor in ((True, undamped), (False, undamped.transpose(2, 3))):
         _, entering, earlier, later, leaving = tensor.shape
-        u, s, vh, dropped = svd(tensor.flatten(3).flatten(1, 2), max(entering, leaving), power=2)
-        if float(dropped.max()) <= (16 * torch.finfo(s.dtype).eps) ** 2:
-            first = (u * s[:, None]).unflatten(1, (entering, earlier))
-            second = vh.unflatten(2, (later, leaving))
+        if factors := low_rank(tensor.flatten(3).flatten(1, 2), max(entering, leaving)):
+            first = factors[0].unflatten(1, (entering, earlier))
+            second = factors[1].unflatten(2, (later, leaving))
             return Halves(first, second, True) if left_first else Halves(second, first, False)
     return None
 

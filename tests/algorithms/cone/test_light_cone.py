@@ -153,6 +153,17 @@ def test_free_fermions_at_a_full_bond(device, g, state):
     assert free_error(device, 1, g, state, 40, 24) < 3e-5
 
 
+def test_symmetry_stays_exact(device):
+    """Even a rounding error in the odd sector would grow until it swamps a long run."""
+    quench = tt.Quench(tt.Ising(1, 0.7), "up", 0.1, device)
+    assert not tt.LightCone(quench, 40, "X", tt.Truncation(12)).run().values["X"][20:].any()
+
+
+@pytest.mark.slow
+def test_free_fermions_for_400_steps(device):
+    assert free_error(device, 1, 0.7, "up", 400, 64) < 1e-3
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("state", ["up", "+"])
 @pytest.mark.parametrize("g", [0.3, 0.7, 1, 1.4, 1.8])

@@ -105,3 +105,13 @@ def test_a_batch_in_single_precision(device):
     assert result.value.dtype == torch.complex64 and result.converged.all()
     exact = [exact_z(1, x, 0.1, 12)[-1] for x in g.tolist()]
     assert abs(result.value.cpu().numpy() - exact).max() < 1e-4
+
+
+@pytest.mark.parametrize("g, state, steps, bond", [(0, "up", 8, 2), (0.7, "neel", 15, 32)])
+def test_a_full_bond_that_loses_nothing_stays_with_the_rdm(g, state, steps, bond, device):
+    """Symmetries blind the RTM of these chains."""
+    quench = tt.Quench(tt.Ising(1, g), state, 0.2, device=device)
+    network = quench.expectation("Z", steps)
+    result = tt.PowerMethod(network, tt.Truncation(bond), max_iterations=10).run()
+    exact = tt.TEBD(quench, steps, "Z").run().values["Z"][-1]
+    assert result.converged and abs(result.value - exact) < 1e-6

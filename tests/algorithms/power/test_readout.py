@@ -98,3 +98,19 @@ def test_a_gradient_that_cannot_be_given_is_an_error(device):
             tensor.backward()
     with torch.no_grad():
         assert not method.result.rate.requires_grad
+
+
+def test_the_default_tolerance_serves_a_gradient(device):
+    g = leaf(0.9144)
+    network = tt.Quench(tt.Ising(1.1165, g), "up", 0.15, device=device).amplitude(37)
+    tt.PowerMethod(network).run().rate.backward()
+    up, down = (exact_rate(1.1165, 0.9144 + s, 0.15, 37, modes=4000) for s in (1e-5, -1e-5))
+    assert abs(g.grad - (up - down) / 2e-5) < 3e-5
+
+
+def test_a_bond_that_serves_only_the_rate_warns_of_the_gradient(device, recwarn):
+    network = tt.Quench(tt.Ising(1.1165, leaf(0.9144)), "up", 0.15, device=device).amplitude(37)
+    rate = tt.PowerMethod(network, tt.Truncation(12)).run().rate
+    assert abs(rate - exact_rate(1.1165, 0.9144, 0.15, 37, modes=4000)) < 1e-4 and not recwarn.list
+    with pytest.warns(tt.AccuracyWarning, match="gradient"):
+        rate.backward()

@@ -128,3 +128,13 @@ def test_a_column_without_a_gap_is_never_silently_wrong(device, recwarn):
     quench = tt.Quench(tt.KickedIsing(np.pi / 4, np.pi / 4, 0.3), "up", device=device)
     result = tt.PowerMethod(quench.amplitude(7)).run()
     assert abs(result.rate - np.log(2)) < 1e-7 or (recwarn.list and not result.converged)
+
+
+@pytest.mark.parametrize(
+    "J, g, h, steps",
+    [(0.755, 0.571, 0.371, 4), (0.92, -0.628, 0, 5), (0.788, 0.71, 0, 7), (-0.806, -0.922, 0, 8)],
+)
+def test_a_crowded_spectrum_near_the_self_dual_point(J, g, h, steps, device):
+    quench = tt.Quench(tt.Ising(J, g, h), "up", 1, device=device)
+    exact = dominant(ising_column(J, g, h, 1, steps, [1, 0], [1, 0]))
+    assert abs(tt.PowerMethod(quench.amplitude(steps)).run().eigenvalue.abs() - abs(exact)) < 1e-7

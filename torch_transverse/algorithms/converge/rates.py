@@ -112,8 +112,8 @@ def _climb(network: Network, goal: Goal, boundary: str) -> tuple[PowerResult, Te
 
     Each run starts afresh, so that one which settles on a smaller eigenvalue is contradicted.
     """
-    dtype = network.quench.dtype
-    residual = max(min(default_tol(dtype), goal.tol**0.5 / 30), 300 * torch.finfo(dtype).eps)
+    dtype, wanted = network.quench.dtype, min(default_tol(network._grid), goal.tol**0.5 / 30)
+    residual = max(wanted, 300 * torch.finfo(dtype).eps)
     best: PowerResult | None = None
     bonds, obstacle = [], goal.bond_limit
     for bond in goal.bonds():

@@ -93,6 +93,11 @@ def complete_bonds(legs: Sequence[int]) -> list[int]:
     return [min(math.prod(legs[:t]), math.prod(legs[t:])) for t in range(1, len(legs))]
 
 
+def middle(legs: Sequence[int]) -> int:
+    """The last site whose local space, between complete bonds, is the whole space."""
+    return max(t for t in range(len(legs)) if math.prod(legs[:t]) <= math.prod(legs[t:]))
+
+
 def _split(matrix: Tensor, max_bond: int, cutoff: float | None = None) -> tuple[Tensor, Tensor]:
     """An isometry, and the rest. Without a cutoff, directions of no weight stay in reserve."""
     if cutoff is not None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.fronts import require_suitable
+from torch_transverse.algorithms.health import warn
 from torch_transverse.algorithms.power.results import PowerResult
 from torch_transverse.algorithms.power.solver import Options, Pair, Reading
 from torch_transverse.networks.conversion import from_mps
@@ -16,6 +17,7 @@ from torch_transverse.tensors import MPS
 # The discarded weights that leave about three digits.
 _TOO_MUCH = {"amplitude": 1e-4, "folded": 1e-6, "unfolded": 1e-8}
 _VIOLATION = 1e-3
+_ROUGH = 1e-3  # an error of the vectors that leaves about two digits of a gradient
 
 
 def require_possible(network: Network, options: Options) -> None:
@@ -90,6 +92,15 @@ def symptom(network: Network, reading: Reading, iterations: int) -> str | None:
             text = "two more columns change the value by {}. Raise max_bond, or use method='auto'."
             signs.append((reading.slip > _VIOLATION * bound, reading.slip, text))
     return next((_located(*sign) for sign in signs if sign[0].any()), None)
+
+
+def check_gradient(gradient: Tensor, error: Tensor) -> Tensor:
+    """`gradient` [batch], after a warning if it passes through vectors of too large an `error`."""
+    rough = (error > _ROUGH) & (gradient != 0)
+    if rough.any():
+        text = "it is of first order in the vectors' error, about {}. Raise max_bond, or lower tol."
+        warn("the gradient of the amplitude is not to be trusted: " + _located(rough, error, text))
+    return gradient
 
 
 def _located(failed: Tensor, sizes: Tensor, text: str) -> str:

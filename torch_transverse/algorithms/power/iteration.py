@@ -31,6 +31,7 @@ class IterationState:
     Attributes:
         bond: The limit of the bond in the latest iteration.
         entropies: Those of the weights kept at each bond, [batch, bonds], if they are watched.
+        squeezed: Whether the RDM has lost too much, so that "auto" has gone over to the RTM.
     """
 
     fronts: Fronts
@@ -38,6 +39,7 @@ class IterationState:
     entropies: Tensor | None
     residual: Tensor
     converged: Tensor
+    squeezed: bool = False
 
 
 class Iteration:
@@ -70,7 +72,7 @@ class Iteration:
         if not self.grid.height:
             return replace(state, residual=fronts.discarded, converged=fronts.discarded == 0)
         bond = min(state.bond + _GROWTH, options.truncation.max_bond)
-        truncation = self._truncation(bond, fronts.bond_dim >= bond)
+        truncation = self._truncation(bond, state.squeezed)
         pairs: list[Compressed] = []
         while len(pairs) < self.grid.cell:
             new = [self._compressed(fronts, cut, truncation) for cut in fronts.next_cuts]
@@ -93,8 +95,10 @@ class Iteration:
             jitter = torch.where(residual >= state.residual, _JITTER, 1) * discarded.sqrt()
             limit = limit.maximum(jitter)
         growing = fronts.bond_dim == bond < options.truncation.max_bond
-        converged = (state.converged | (residual <= limit)) & (not growing)
-        return IterationState(fronts, bond, entropies, residual, converged)
+        squeezed = state.squeezed or self._too_lossy(fronts, truncation)
+        unfinished = growing or squeezed != state.squeezed
+        converged = (state.converged | (residual <= limit)) & (not unfinished)
+        return IterationState(fronts, bond, entropies, residual, converged, squeezed)
 
     def read(self, state: IterationState) -> Reading:
         grid, fronts, finished = self.grid, state.fronts, bool(state.converged.all())
@@ -116,13 +120,23 @@ class Iteration:
         """The left and the right vector at cut 0, up to factors."""
         return state.fronts.around(0, 0)
 
-    def _truncation(self, bond: int, full: bool) -> Truncation:
+    def _truncation(self, bond: int, squeezed: bool) -> Truncation:
         """The user's truncation at this bond, and what "auto" means for an expectation value."""
         truncation, space = replace(self.options.truncation, max_bond=bond), self.grid.space
         if truncation.method != "auto" or self._aimed or not self.terms:
             return truncation
-        # The RTM of an unfolded network is blind to much of what an operator sees.
-        return squeezing(truncation) if full and space.folded else pruning(truncation, space.dtype)
+        return squeezing(truncation) if squeezed else pruning(truncation, space.dtype)
+
+    def _too_lossy(self, fronts: Fronts, used: Truncation) -> bool:
+        """Whether `max_bond` keeps the RDM of "auto" from meeting `tol`.
+
+        Until then the RDM is safer, since a symmetry can blind the RTM. On an unfolded network the
+        RTM is blind to much of what an operator sees, and is never taken.
+        """
+        if used.method == self.options.truncation.method or not self.grid.space.folded:
+            return False
+        bearable = max(used.cutoff or 0, (self.options.tol / 10) ** 2)
+        return fronts.bond_dim >= used.max_bond and float(fronts.discarded.max()) > bearable
 
     def _compressed(self, fronts: Fronts, cut: int, truncation: Truncation) -> Compressed:
         grid = self.grid

@@ -28,6 +28,10 @@ class Ritz(NamedTuple):
         chosen = self.weights.gather(2, indices[:, None].expand(-1, self.weights.shape[1], -1))
         return torch.bmm(chosen.mT, self.basis)
 
+    def residuals(self) -> Tensor:
+        """|E x - θ x| [batch, k] of each pair."""
+        return (self.projected[:, -1:, -1] * self.weights[:, -1]).abs()
+
     def refined(self, index: Tensor) -> Tensor:
         """The unit x [batch, 1, n] of least |E x - θ x|, for the Ritz value θ at `index`.
 

@@ -10,7 +10,12 @@ from torch import Tensor
 from torch_transverse import inputs
 from torch_transverse.algorithms.health import warn
 from torch_transverse.algorithms.power import readout
-from torch_transverse.algorithms.power.checks import require_possible, starting_pair, symptom
+from torch_transverse.algorithms.power.checks import (
+    check_gradient,
+    require_possible,
+    starting_pair,
+    symptom,
+)
 from torch_transverse.algorithms.power.ends import meets_edges
 from torch_transverse.algorithms.power.iteration import Iteration, edges
 from torch_transverse.algorithms.power.results import PowerResult, PowerStep
@@ -43,8 +48,9 @@ class PowerMethod(Resuming):
     Args:
         network: From `Quench.amplitude` or `Quench.expectation`.
         truncation: The limits and the method of the compression.
-        tol: The goal of the criterion, by default 1e-5 (4e-5 in single precision). A residual
-            that is as small as the truncation lets it be also counts as converged.
+        tol: The goal of the criterion, by default 1e-5; 1e-6 if the network requires grad, and
+            4e-5 in single precision. A residual that is as small as the truncation lets it be
+            also counts as converged.
         progress: Whether to show a counter. None shows it in terminals and notebooks.
         checkpoint: A new file in which the run keeps itself, for `resume`.
         checkpoint_every: The seconds between two writes of it.
@@ -82,7 +88,7 @@ class PowerMethod(Resuming):
             criterion = "entropy" if optimize_operator is True else "residual"
         self._options = options = Options(
             truncation_or_default(truncation),
-            default_tol(grid.space.dtype) if tol is None else inputs.positive_number(tol, "tol"),
+            default_tol(grid) if tol is None else inputs.positive_number(tol, "tol"),
             inputs.whole_number(max_iterations, "max_iterations", 1),
             inputs.choice(boundary, "boundary", ("ring", "open")),
             inputs.choice(criterion, "criterion", ("residual", "entropy")),
@@ -135,7 +141,7 @@ class PowerMethod(Resuming):
             pair = self._solver.vectors(self._state)
             converged = reading.converged & self._on_branch(pair)
         left, right = self._shown(pair)
-        log = self._differentiable(reading.log_eigenvalue.clone(), pair)
+        log = self._differentiable(reading, pair)
         return PowerResult(
             **self._estimates(log, reading._replace(bond_dim=pair[1].bond_dim)),
             left=left,
@@ -207,8 +213,9 @@ class PowerMethod(Resuming):
         factors = [f for term in observable.terms(time) for f in term.factors] if observable else []
         return (*self._grid.sources, *(factor for factor in factors if factor.requires_grad))
 
-    def _differentiable(self, log: Tensor, pair: Pair) -> Tensor:
+    def _differentiable(self, reading: Reading, pair: Pair) -> Tensor:
         """The log eigenvalue with its Hellmann-Feynman gradient."""
+        log = reading.log_eigenvalue.clone()
         if not (sources := self._sources()):
             return log
         if self.network._observable is not None:
@@ -218,7 +225,9 @@ class PowerMethod(Resuming):
         with torch.no_grad():
             left, right = (v._replace(tensors=[a.clone() for a in v.tensors]) for v in pair)
             fronts = readout.through_cell(self._grid, (left, right), 2 * max(16, right.bond_dim))
-        return attach(log, [readout.log_tangent(self._grid, fronts)], lambda gradient: [gradient])
+        error = reading.residual.maximum(reading.discarded.sqrt())
+        tangent = readout.log_tangent(self._grid, fronts)
+        return attach(log, [tangent], lambda gradient: [check_gradient(gradient, error)])
 
     def _estimates(self, log: Tensor, reading: Reading) -> dict[str, Any]:
         member = slice(None) if self.network._batched else 0

@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.algorithms.power.ends import meets_edges
-from torch_transverse.algorithms.power.krylov import arnoldi
+from torch_transverse.algorithms.power.krylov import Ritz, arnoldi
 from torch_transverse.algorithms.power.sweep import Centred, Transfer, projected, quotient
 from torch_transverse.linalg.subspace import probes
 
-_KRYLOV, _EXAMINED = 32, 12
+_KRYLOV, _LONGEST, _EXAMINED = 32, 256, 12
+_BLURRED = 0.02  # the relative residual above which a Ritz value can hide several eigenvalues
 SAME = 0.05  # a Ritz value further than this from an eigenvalue does not stand for it
 _WIDEST = 0.1  # the largest relative error that a Ritz value is suspected of
 
@@ -51,9 +52,7 @@ def strongest_rival(
         close_calls: Whether those count too that are smaller by less than their error.
     """
     members, shape = transfer.members, best.centre.shape
-    start = probes(best.centre.reshape(shape[0], 1, -1), 1).mT
-    start = (start / vector_norm(start, dim=2, keepdim=True)).contiguous()
-    ritz = arnoldi(projected(transfer, best), start, min(_KRYLOV, start.shape[2]))
+    ritz = _top_of_spectrum(transfer, best, _LONGEST if close_calls else _KRYLOV)
     values, sizes = ritz.values[:members], ritz.values[:members].abs()
     for value in known:
         distance, nearest = (values / value[:, None] - 1).abs().min(1, keepdim=True)
@@ -81,6 +80,21 @@ def strongest_rival(
         ahead = rival.ahead | (new & (sharper.abs() > goal) & (error < _WIDEST))
         rival = Rival(best._replace(centre=centre), value, rival.found | new, ahead)
     return rival
+
+
+def _top_of_spectrum(transfer: Transfer, vector: Centred, longest: int) -> Ritz:
+    """The Ritz pairs on the middle site. A crowded spectrum gets a longer Krylov space."""
+    start = probes(vector.centre.reshape(len(vector.centre), 1, -1), 1).mT
+    start = (start / vector_norm(start, dim=2, keepdim=True)).contiguous()
+    size, longest = _KRYLOV, min(longest, start.shape[2])
+    while True:
+        ritz = arnoldi(projected(transfer, vector), start, min(size, longest))
+        if size >= longest:
+            return ritz
+        largest, order = ritz.values.abs().topk(2)
+        if not (ritz.residuals().gather(1, order) > _BLURRED * largest[:, :1]).any():
+            return ritz
+        size *= 2
 
 
 def second_order(error: Tensor) -> Tensor:

@@ -67,8 +67,9 @@ class Search:
         column = merged([grid.column(x) for x in sites])
         self.groups = blocking.grouping(column)
         self.legs = [[b.tensor.shape[2] for b in column.blocks[group]] for group in self.groups]
-        self.complete = blocking.complete_bonds([math.prod(legs) for legs in self.legs])
-        self.transfer = Transfer(self._sided(column, column), len(self.groups) // 2, grid.batch)
+        sizes = [math.prod(legs) for legs in self.legs]
+        self.complete = blocking.complete_bonds(sizes)
+        self.transfer = Transfer(self._sided(column, column), blocking.middle(sizes), grid.batch)
         left = merged([grid.column(x, edge="left" if x == sites[0] else None) for x in sites])
         right = merged([grid.column(x, edge="right" if x == sites[-1] else None) for x in sites])
         self.edges = [array[:, :, :, 0] for array in self._sided(left, right)]

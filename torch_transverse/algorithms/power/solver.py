@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.networks.column import Vector
+from torch_transverse.networks.grid import Grid
 from torch_transverse.truncation.settings import Truncation
 
 Pair = tuple[Vector, Vector]  # left and right
@@ -45,6 +46,9 @@ class Reading(NamedTuple):
     slip: Tensor | None = None
 
 
-def default_tol(dtype: torch.dtype) -> float:
-    """A residual that leaves an error of about 1e-10 in an eigenvalue, if the precision allows."""
-    return max(1e-5, 300 * torch.finfo(dtype).eps)
+def default_tol(grid: Grid) -> float:
+    """A residual that leaves an error of about 1e-10 in an eigenvalue, if the precision allows.
+
+    The error of a gradient is of first order in it, so an amplitude that has one gets a lower goal.
+    """
+    return max(1e-6 if grid.sources else 1e-5, 300 * torch.finfo(grid.space.dtype).eps)

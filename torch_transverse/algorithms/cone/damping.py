@@ -82,10 +82,11 @@ def stable_damping(action: float, bond: int, symmetric: bool) -> float:
     """The strongest damping that stays stable up to an action.
 
     The histories that damping hides from the truncation evolve wrongly, and in time they feed back
-    and blow up. The bound lies above all the onsets measured in Ising chains at bonds 12 to 64.
-    It is lower where an exact Z₂ symmetry removes the fastest mode.
+    and blow up. The bound lies above the onsets measured in Ising chains at bonds 12 to 64; beyond
+    32, a larger bond hardly delays them. It is lower where an exact Z₂ symmetry removes the fastest
+    mode.
     """
-    return min((0.002 if symmetric else 0.007) * action**2 / bond, INTERACTING)
+    return min((0.002 if symmetric else 0.007) * action**2 / min(bond, 32), INTERACTING)
 
 
 def next_damping(damping: float, lowest: float, discarded: Tensor) -> float:

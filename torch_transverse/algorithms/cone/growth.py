@@ -175,10 +175,7 @@ class Cone:
         return replace(new, drift=drift, loss=loss, spared=spared)
 
     def _read(self, state: ConeState) -> ConeState:
-        assert state.loss is not None
-        by_rtm = state.full or self.truncation.method.startswith("rtm")
-        error = 10 * state.loss if by_rtm else 3 * state.fronts.discarded.sqrt()
-        readings, tolerance = dict(state.readings), width_tolerance(error)
+        readings, tolerance = dict(state.readings), width_tolerance(self._typical_error(state))
         for window, old in state.readings.items():
             # In a cell of even length, the far side of an odd window is one generation behind.
             far = (window.site + max(2, window.width)) % self.grid.cell
@@ -189,6 +186,12 @@ class Cone:
                 latest = self._densities(state, window, steps)
                 readings[window] = old.updated(latest, depths, tolerance, self.tip)
         return replace(state, readings=readings)
+
+    def _typical_error(self, state: ConeState) -> Tensor:
+        """That [batch] of a reading, from the latest truncation; the factors are empirical."""
+        if state.loss is not None and (state.full or self.truncation.method.startswith("rtm")):
+            return 5 * state.loss / state.damping**0.5
+        return 3 * state.fronts.discarded.sqrt()  # an RDM's weights are squares
 
     def _densities(self, state: ConeState, window: Window, steps: range) -> Tensor:
         """A single site is read with its neighbour, whose sandwich the next generation needs."""

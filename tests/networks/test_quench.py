@@ -175,3 +175,14 @@ def test_bad_networks(device):
 def test_repr(device):
     text = repr(tt.Quench(ISING, "up", 0.1, device, order=4, jumps=[LOWER]))
     assert all(part in text for part in ("Ising(", "'up'", "dt=0.1", "order=4", "1 jumps"))
+
+
+@pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning")
+def test_mirror_symmetric_mps_keeps_its_trace(device):
+    """One vector serves both sides, so the two ends of the state must be scaled alike."""
+    a = gaussian(np.random.default_rng(1), 2, 2, 2)
+    quench = tt.Quench(ISING, tt.UniformMPS(a + a.T), 0.2, device=device)
+    cone, tebd = (kind(quench, 4, ["Y", "XZ"]).run() for kind in (tt.LightCone, tt.TEBD))
+    assert cone.trusted_until == pytest.approx(0.8)
+    for name, values in tebd.values.items():
+        close(cone.values[name], values, 1e-6)

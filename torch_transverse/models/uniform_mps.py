@@ -106,7 +106,8 @@ def normalised(
     """Rescaled tensors [left, site, right], and the fixed points [ket, bra] left of each site.
 
     Each site carries its left fixed point to the next and the next right one to its own, and
-    Σ left × right = 1 on every bond.
+    Σ left × right = 1 on every bond. The two have equal traces on the first bond, so that they
+    are mirror images if the tensors are: one temporal vector then serves both sides.
     """
     tensors = [tensor / tensor.detach().abs().max() for tensor in tensors]
     kets, lefts = [], [_fixed_point(tensors, name)]
@@ -117,7 +118,8 @@ def normalised(
         lefts.append(carried / weight)
     mirrored = [ket.permute(2, 1, 0) for ket in reversed(kets)]
     right = _fixed_point(mirrored, name)
-    rights = [right / (lefts[0] * right).sum().real]
+    scale = (lefts[0] * right).sum().real.rsqrt()
+    lefts, rights = [scale * left for left in lefts], [scale * right]
     for tensor in mirrored[:-1]:
         rights.append(_carry(rights[-1], tensor))
     return kets, lefts[:-1], [rights[0], *reversed(rights[1:])]

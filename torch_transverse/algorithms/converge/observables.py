@@ -40,7 +40,8 @@ def converge(
         max_bond: The largest bond dimension tried.
         progress: Whether to show a bar for each run. None does in terminals and notebooks.
         trotter: Whether to halve dt as well and extrapolate to dt → 0, at the same times. The bars
-            then also cover the error of the time step.
+            then also cover the error of the time step, if dt resolves the couplings and the drives,
+            and a drive jumps only at multiples of dt.
         time_budget: The seconds after which no further column is begun. The result is shorter than
             `steps` if no run has ended by then.
 

@@ -58,6 +58,12 @@ def test_member_of_low_rank_stays_exact_beside_a_full_one(device, state, h):
     close(together[0], alone, 1e-9)
 
 
+def test_member_of_nearly_low_rank_is_not_pruned_in_the_damped_gauge(device):
+    quench = tt.Quench(tt.Ising(1, [0.02, 1.0]), "up", 0.1, device)
+    result = tt.LightCone(quench, 60, "Z", tt.Truncation(22)).run()
+    close(result.values["Z"][0, 1:], exact_z(1, 0.02, 0.1, 60), 1e-6)
+
+
 def test_member_of_low_rank_that_grows_later(device):
     def field(t):
         return np.array([0.7 * (t > 1.4), 0.7])

@@ -115,6 +115,21 @@ def test_decaying_couplings(device):
     close(result.values["Z"], np.cos(angles).prod(1) ** 2, 1e-3)
 
 
+def test_slowly_decaying_couplings_keep_the_cone_growing(device):
+    quench = tt.Quench(tt.LongRange(decaying=[(-0.05, X, X, 0.95)]), "up", 0.05, device)
+    angles = 0.1 * np.outer(0.05 * np.arange(13), 0.95 ** np.arange(600))
+    result = tt.LightCone(quench, 12, "Z", tt.Truncation(6)).run()
+    close(result.values["Z"], np.cos(angles).prod(1) ** 2, 5e-4)
+
+
+def test_quiet_stretch_of_a_long_cell_does_not_end_the_cone(device):
+    """The sites near the observable are in an eigenstate, so the first columns change nothing."""
+    states = [[1, 0]] * 6 + [[1, 1]] + [[1, 0]] * 5
+    quench = tt.Quench(tt.XXZ(1, 0), tt.PerSite(states), 0.2, device)
+    cone = tt.LightCone(quench, 12, "X", tt.Truncation(16)).run()
+    close(cone.values["X"], tt.TEBD(quench, 12, "X").run().values["X"], 1e-5)
+
+
 @pytest.mark.parametrize(
     ("model", "state", "name", "bond"),
     [(tt.Ising(1, 0, 0.3), "+", "X", 64), (tt.XXZ(1, 0.5), "up", "Z", 1)],

@@ -259,3 +259,10 @@ def test_refusals(device):
             tt.LightCone(make(name).quench(device), 4, "Z", tt.Truncation(method="rtm_sym"))
     with pytest.raises(ValueError, match="start must be a pair"):
         tt.LightCone(make("xxz_neel").quench(device), 4, start=tt.MPS.random([16], 1, seed=0))
+
+
+def test_named_method_resumes_a_tuned_run_undamped(quench, tmp_path):
+    tt.LightCone(quench, 25, "Z", tt.Truncation(12), checkpoint=tmp_path / "run.pt").run()
+    truncation = tt.Truncation(24, 1e-10, "rdm")
+    result = tt.LightCone.resume(tmp_path / "run.pt", 35, truncation, quench.device).run()
+    assert result.settings["damping"] == 1 and error(result) < 1e-3

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.growth import ConeState
-from torch_transverse.algorithms.cone.readout import Readings, Window
+from torch_transverse.algorithms.cone.readout import Window
+from torch_transverse.algorithms.cone.settling import Readings
 from torch_transverse.algorithms.health import Health, warn
 from torch_transverse.linalg import eigh
 from torch_transverse.networks.grid import Grid

@@ -15,15 +15,10 @@ from torch_transverse.algorithms.cone.damping import (
     stable_damping,
     weakest_weight,
 )
-from torch_transverse.algorithms.cone.readout import (
-    Readings,
-    Window,
-    densities,
-    width_tolerance,
-    window_trace,
-)
+from torch_transverse.algorithms.cone.readout import Window, densities, window_trace
+from torch_transverse.algorithms.cone.settling import Patience, Readings, width_tolerance
 from torch_transverse.algorithms.cone.shape import Shape
-from torch_transverse.algorithms.cone.spared import exact_members, with_spared
+from torch_transverse.algorithms.cone.spared import exact_members, lossless, with_spared
 from torch_transverse.algorithms.fronts import Fronts, compress_cut
 from torch_transverse.algorithms.memory import environment_spacing
 from torch_transverse.networks.grid import Grid
@@ -69,7 +64,6 @@ class Cone:
         grid: The folded network, undamped.
         damping: A fixed damping, or None to choose it. "auto" damps only once the bond is full.
         rates: The discount of each layer, or none.
-        tip: The depth at which a step is read, or None to wait until its reading has settled.
         operator: The covector of an operator to optimise for.
     """
 
@@ -77,9 +71,9 @@ class Cone:
     grid: Grid
     shape: Shape
     truncation: Truncation
+    patience: Patience
     damping: float | None
     rates: Sequence[float] = ()
-    tip: int | None = None
     operator: Tensor | None = None
     _gauges: dict[float, Grid] = field(default_factory=dict, init=False, repr=False)
 
@@ -96,6 +90,12 @@ class Cone:
         readings = {window: Readings() for window in windows}
         return ConeState(0, damping, False, Fronts.empty(self.grid), readings)
 
+    def adopted(self, state: ConeState) -> ConeState:
+        """A stored state, which a named method takes out of the tuned path's gauge."""
+        if self.truncation.method == "auto":
+            return state
+        return self._regauged(replace(state, full=False, spared=()), self.damping or 1.0)
+
     def advanced(self, state: ConeState) -> ConeState:
         """The state one generation later."""
         # Inference mode is faster, but a backward pass could not use its arrays.
@@ -110,7 +110,7 @@ class Cone:
             roomy = pruned.fronts.bond_dim < limits.max_bond
             if roomy or float(pruned.fronts.discarded.max()) <= (limits.cutoff or 0):
                 return pruned
-            spared = exact_members(pruned.fronts.discarded, limits)
+            spared = exact_members(pruned.fronts.discarded, lossless(limits, self.grid.space.dtype))
             state = self._damped(replace(state, full=True, spared=spared), pruned.fronts.discarded)
         state = self._grown(state, squeezing(self.truncation))
         return self._damped(state, state.fronts.discarded)
@@ -147,7 +147,9 @@ class Cone:
             self._actions[height], self.truncation.max_bond, bool(self._parities)
         )
         lowest = max(self._lowest_damping, stable)
-        damping = self.damping or next_damping(state.damping, lowest, discarded)
+        return self._regauged(state, self.damping or next_damping(state.damping, lowest, discarded))
+
+    def _regauged(self, state: ConeState, damping: float) -> ConeState:
         if damping == state.damping:
             return state
         fronts = state.fronts.regauged(self.gauge(state.damping), self.gauge(damping))
@@ -164,7 +166,7 @@ class Cone:
                 sandwich, grid, cut, truncation, self.rates, self.operator, parities
             )
             if spared:
-                limits = pruning(self.truncation, grid.space.dtype)
+                limits = lossless(self.truncation, grid.space.dtype)
                 pair, spared = with_spared(pair, sandwich, spared, limits, len(pair.vectors) == 1)
             vectors = [v._replace(log_scale=v.log_scale - log_trace.real / 2) for v in pair.vectors]
             pairs.append(pair._replace(vectors=vectors))
@@ -184,7 +186,7 @@ class Cone:
             if window.site in state.fronts.fresh and steps and generation:
                 depths = [generation - self.shape.passing(step) for step in steps]
                 latest = self._densities(state, window, steps)
-                readings[window] = old.updated(latest, depths, tolerance, self.tip)
+                readings[window] = old.updated(latest, depths, self.patience, tolerance)
         return replace(state, readings=readings)
 
     def _typical_error(self, state: ConeState) -> Tensor:

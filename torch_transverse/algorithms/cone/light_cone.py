@@ -14,8 +14,9 @@ from torch_transverse.algorithms.cone.growth import ConeState
 from torch_transverse.algorithms.cone.meter import Meter
 from torch_transverse.algorithms.cone.options import ConeOptions, cone_of, started
 from torch_transverse.algorithms.cone.profiles import Entropy, parse_entropies, profiles
-from torch_transverse.algorithms.cone.readout import Readings, Window
+from torch_transverse.algorithms.cone.readout import Window
 from torch_transverse.algorithms.cone.sensitivity import Sensitivity
+from torch_transverse.algorithms.cone.settling import Readings
 from torch_transverse.algorithms.results import Step
 from torch_transverse.algorithms.resumable import Resumable
 from torch_transverse.algorithms.storage.checkpoint import EVERY
@@ -167,7 +168,7 @@ class LightCone(Resumable):
         return MPS(arrays, log_scale=log_scale)
 
     def _share_done(self) -> float:
-        tip = _USUAL_TIP if self._cone.tip is None else self._cone.tip
+        tip = _USUAL_TIP if self._options.tip is None else self._options.tip
         return self._cone.shape.share_done(self._state.generation, tip)
 
     def _settings(self) -> dict[str, Any]:
@@ -205,5 +206,5 @@ class LightCone(Resumable):
             extended and state.generation and heights[cone.shape.reach(state.generation)] > height
         ):
             state = replace(state, generation=state.generation - 1)
-        self._state = state
+        self._state = cone.adopted(state)
         self._follow_gradients()

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch_transverse import inputs
 from torch_transverse.algorithms.cone.damping import discount_rates
 from torch_transverse.algorithms.cone.growth import Cone, ConeState
+from torch_transverse.algorithms.cone.settling import Patience
 from torch_transverse.algorithms.cone.shape import Shape
 from torch_transverse.algorithms.fronts import SIDES, require_suitable
 from torch_transverse.models.observables import parse_operator
+from torch_transverse.models.rows import MPORow
 from torch_transverse.networks.conversion import from_mps
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.quench import Quench
@@ -56,14 +58,15 @@ def cone_of(quench: Quench, recipe: Recipe, truncation: Truncation, options: Con
     if options.stride is not None:
         distances = [crossing_rows(step) / options.stride for step in recipe.steps]
     shape = Shape(distances, max(map(coupling_range, recipe.steps[:1]), default=1) - 1)
+    long_range = any(isinstance(row, MPORow) for step in recipe.steps[:1] for row in step)
     return Cone(
         recipe,
         grid,
         shape,
         truncation,
+        Patience(options.tip, grid.cell, long_range),
         damping=options.damping,
         rates=discount_rates(recipe, grid) if tuned and options.optimize is None else (),
-        tip=options.tip,
         operator=None if options.optimize is None else _top(options.optimize, quench, recipe, grid),
     )
 

@@ -5,6 +5,7 @@ same operator blinds the RTM, so such a member goes on being pruned, as it would
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,28 +14,32 @@ from torch.nn.functional import pad
 from torch_transverse.networks.column import Block, Column, Vector
 from torch_transverse.truncation.kernel import Compressed, compress_pair
 from torch_transverse.truncation.sandwich import Sandwich
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.truncation.settings import Truncation, pruning
 
 
-def exact_members(discarded: Tensor, pruning: Truncation) -> tuple[int, ...]:
-    """Those that lost nothing but rounding errors in being pruned."""
-    rounding = min(pruning.cutoff or 1, (1e3 * torch.finfo(discarded.dtype).eps) ** 2)
-    return tuple(n for n, share in enumerate(discarded.tolist()) if share <= rounding)
+def lossless(truncation: Truncation, dtype: torch.dtype) -> Truncation:
+    """Pruning that drops only rounding errors; damping would hide real weight under more."""
+    limits = pruning(truncation, dtype)
+    return replace(limits, cutoff=min(limits.cutoff or 1, (1e3 * torch.finfo(dtype).eps) ** 2))
+
+
+def exact_members(discarded: Tensor, limits: Truncation) -> tuple[int, ...]:
+    """Those that lost no more than the cutoff, up to its own rounding."""
+    most = 1.001 * (limits.cutoff or 0)
+    return tuple(n for n, share in enumerate(discarded.tolist()) if share <= most)
 
 
 def with_spared(
     pair: Compressed,
     sandwich: Sandwich,
     members: Sequence[int],
-    pruning: Truncation,
+    limits: Truncation,
     symmetric: bool,
 ) -> tuple[Compressed, tuple[int, ...]]:
     """`pair` with pruned vectors for those of `members` that still fit, and which these are."""
     index = torch.tensor(members, device=pair.discarded.device)
-    pruned = compress_pair(_part(sandwich, index), pruning, symmetric)
-    shares = pruned.discarded.tolist()
-    fit = [n for n, share in enumerate(shares) if share <= 1.001 * (pruning.cutoff or 0)]
-    if not fit:
+    pruned = compress_pair(_part(sandwich, index), limits, symmetric)
+    if not (fit := exact_members(pruned.discarded, limits)):
         return pair, ()
     chosen = index.new_tensor(fit)
 

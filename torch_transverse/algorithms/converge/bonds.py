@@ -83,13 +83,13 @@ def _estimate(cone: LightCone, coarser: Estimate | None) -> Estimate:
     changes = torch.stack([torch.stack(r.changes[:count], -1) for r in readings]).amax(0)
     discarded = torch.stack([step.discarded_weight for step in run.steps], -1)
     changes, precision = changes.reshape(discarded.shape), torch.finfo(changes.dtype).eps
-    errors = {}
+    errors, long_range = {}, cone._cone.patience.long_range
     for name, observable in cone._observables.items():
         norm = norms(observable, cone.quench, count)
         if cone._state.full:
-            size = SAFETY * run.distance(coarser, name) + _still_to_come(changes) * norm
+            size = SAFETY * run.distance(coarser, name) + _still_to_come(changes, long_range) * norm
         else:  # only the cutoff has acted, on the weights of a normalised vector
-            size = (discarded.sqrt() + changes) * norm
+            size = (discarded.sqrt() + changes.maximum(_still_to_come(changes, long_range))) * norm
         size[..., 0] = 0  # the initial state
         errors[name] = envelope(size) + precision**ROUNDING * norm
         if cone._health.first_bad is not None:
@@ -97,9 +97,10 @@ def _estimate(cone: LightCone, coarser: Estimate | None) -> Estimate:
     return replace(run, errors=errors)
 
 
-def _still_to_come(changes: Tensor) -> Tensor:
+def _still_to_come(changes: Tensor, long_range: bool) -> Tensor:
     """How far further columns would move a reading that the last one moved by `changes`.
 
     They fall faster than exponentially, so the smaller the change, the smaller the share left.
+    With couplings of long range they fall geometrically, here taken to be by 0.9 a column.
     """
-    return changes * (250 * changes).clamp(0.03, 0.5)
+    return 9 * changes if long_range else changes * (250 * changes).clamp(0.03, 0.5)

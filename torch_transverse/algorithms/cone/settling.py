@@ -1,0 +1,91 @@
+"""Deciding when a reading has settled, which sets the width of the cone."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_NOISE_DEPTH = 3  # above this depth a change is the edge passing, and no sign of an error
+_STALL_DEPTH = 5  # from here on, a change that has stopped falling is the truncation's noise
+_DEEPEST = 200
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long a reading waits for further generations.
+
+    Attributes:
+        tip: The depth at which it is final, or None to wait until a generation hardly moves it.
+        cell: The sites of the unit cell. A quiet stretch of it says nothing about the rest.
+        long_range: Whether the changes may fall only geometrically. Otherwise they fall faster
+            than exponentially, and the error is below the last one.
+    """
+
+    tip: int | None
+    cell: int
+    long_range: bool
+
+    def is_over(self, change: float, least: float, depth: int, tolerance: float) -> bool:
+        """Whether a reading is final, from its latest change and the least one before."""
+        if self.tip is not None:
+            return depth >= self.tip
+        if depth < (1 if self.cell <= 2 else min(self.cell // 2 + 1, 7)) or change == math.inf:
+            return False
+        falling = change < (1 if self.long_range else 0.9) * least
+        if depth >= (_DEEPEST if falling else _STALL_DEPTH):
+            return True
+        if self.long_range and change:  # all the changes to come: a geometric series
+            known = falling and least < math.inf
+            change *= max(1, change / (least - change)) if known else math.inf
+        return change <= tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """What has been read in one window.
+
+    Attributes:
+        settled: The final components [batch, n] for the steps 0, 1, ….
+        changes: How much [batch] the last generation moved each of them.
+        pending: The latest components [batch, step, n] for the steps after those, if any.
+        least: The smallest change yet seen at each pending step.
+    """
+
+    settled: tuple[Tensor, ...] = ()
+    changes: tuple[Tensor, ...] = ()
+    pending: Tensor | None = None
+    least: tuple[float, ...] = ()
+
+    def updated(
+        self, latest: Tensor, depths: Sequence[int], patience: Patience, tolerance: float
+    ) -> "Readings":
+        """With a new reading of the steps not yet settled, which lie at `depths`."""
+        known, fresh = len(self.least), [math.inf] * (len(depths) - len(self.least))
+        changes = torch.zeros_like(latest[:, :, 0].real)
+        if self.pending is not None and (patience.tip is None or patience.tip >= _NOISE_DEPTH):
+            changes[:, :known] = (latest[:, :known] - self.pending).abs().amax(2)
+        sizes = changes[:, :known].amax(0).tolist() + fresh
+        count = 0
+        for size, least, depth in zip(sizes, (*self.least, *fresh), depths):
+            if not patience.is_over(size, least, depth, tolerance):
+                break
+            count += 1
+        # The first changes at a step may still grow, as the edge passes; they set no record.
+        lows = [min(a, b) if d > 1 else math.inf for a, b, d in zip(sizes, self.least, depths)]
+        return Readings(
+            self.settled + latest[:, :count].unbind(1),
+            self.changes + changes[:, :count].unbind(1),
+            latest[:, count:],
+            (*lows, *fresh)[count:],
+        )
+
+
+def width_tolerance(error: Tensor) -> float:
+    """The change below which a reading has settled, for the truncation's typical error [batch].
+
+    So the cone is as wide as the bond deserves.
+    """
+    floor = 30 * torch.finfo(error.dtype).eps ** 0.6
+    return max(floor, min(float(error.min()), 2e-3))

@@ -39,6 +39,16 @@ def test_a_result_is_saved_whole(device, batch, tmp_path):
         loaded.times = None
 
 
+def test_a_result_replaces_a_result_but_not_a_checkpoint(device, tmp_path):
+    quench, path = tt.Quench(tt.Ising(1, 0.7), "up", 0.1, device), tmp_path / "run.pt"
+    result = tt.LightCone(quench, 2, checkpoint=path).run()
+    for _ in range(2):
+        result.save(tmp_path / "result.pt")
+    with pytest.raises(FileExistsError, match="checkpoint of LightCone"):
+        result.save(path)
+    assert tt.LightCone.resume(path, device=device).steps == 2
+
+
 def test_the_settings_hold_the_whole_quench(device):
     g, ket = np.linspace(0.1, 1, 7), np.array([1, 1j / 3])
     quench = tt.Quench(tt.Ising(tt.PerSite([1, np.sin]), g), ket, 0.1, device, jumps=[np.eye(2)])

@@ -49,7 +49,8 @@ class Record:
 
     def save(self, path: files.PathLike) -> None:
         """Write everything but the gradient to a file for `load`, atomically."""
-        files.write(files.checked_path(path, "path"), "result", encode(mapped(Tensor.detach, self)))
+        files.require_no_checkpoint(path := files.checked_path(path, "path"))
+        files.write(path, "result", encode(mapped(Tensor.detach, self)))
 
     def to_numpy(self) -> dict[str, Any]:
         """The fields by name, with NumPy copies of the tensors; an MPS is a list of arrays."""

@@ -72,6 +72,16 @@ def read(path: Path, kind: str) -> Any:
     return file["contents"]
 
 
+def require_no_checkpoint(path: Path) -> None:
+    """Refuse a path that holds a run's checkpoint, which a result could not replace."""
+    try:
+        file = deserialised(path.read_bytes())
+    except Exception:  # no file, or none of ours
+        return
+    if isinstance(file, dict) and str(file.get("format")) == _FORMAT and file["kind"] != "result":
+        raise FileExistsError(f"{path} holds a checkpoint of {file['kind']}; choose another path")
+
+
 def write_bytes(path: Path, raw: bytes, overwrite: bool = True) -> None:
     """Whenever the process or the machine dies, `path` is the old file or the whole new one."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")

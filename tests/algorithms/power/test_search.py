@@ -132,7 +132,13 @@ def test_a_column_without_a_gap_is_never_silently_wrong(device, recwarn):
 
 @pytest.mark.parametrize(
     "J, g, h, steps",
-    [(0.755, 0.571, 0.371, 4), (0.92, -0.628, 0, 5), (0.788, 0.71, 0, 7), (-0.806, -0.922, 0, 8)],
+    [
+        (0.755, 0.571, 0.371, 4),
+        (0.92, -0.628, 0, 5),
+        (0.788, 0.71, 0, 7),
+        (-0.806, -0.922, 0, 8),
+        (-0.967, -0.57, 0, 8),
+    ],
 )
 def test_a_crowded_spectrum_near_the_self_dual_point(J, g, h, steps, device):
     quench = tt.Quench(tt.Ising(J, g, h), "up", 1, device=device)

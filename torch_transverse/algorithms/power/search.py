@@ -162,7 +162,9 @@ class Search:
         undecided = ~settled & (lead + second_order(error) > 0)
         undecided |= rival.ahead & ((value / rival.value - 1).abs() > SAME)
         doubt = (state.doubt | (undecided & rival.found)) & ~won
-        known = (*state.known, torch.where(won, holder, rival.value))
+        # A holder that had stalled short of its eigenvalue has not lost, and may come back.
+        beaten = self._settled(state.best, state.bond)
+        known = (*state.known, torch.where(won, holder.where(beaten, value), rival.value))
         state = SearchState(_chosen(won, trial, state.best), None, state.bond, known, doubt)
         return state if (won & ~settled).any() else self._planned(state)
 

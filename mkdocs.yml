@@ -27,7 +27,7 @@ nav:
       - Error bars: error-bars.md
       - Results and plots: results.md
       - Checkpoints: checkpoints.md
-      - Gradients: gradients.md
+      - Gradients, batches and devices: gradients.md
       - Many processes: distributed.md
       - Performance: performance.md
   - Building on it:

@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-NAMES = "race memory quenches ideas models costs gradients reach pictures".split()  # noqa: SIM905
+NAMES = ["race", "memory", "quenches", "ideas", "models", "costs", "gradients", "reach", "pictures"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}; default: race and memory")

@@ -19,5 +19,5 @@ def main(device):
         target = problem.exact(), problem.tolerance
         ours = cheapest(problem.runner(device), *target)
         plain = cheapest(untuned(problem, device), *target)
-        tebd = cheapest(problem.runner(device, algorithm=tt.TEBD), *target, TEBD_LADDER[:-2])
+        tebd = cheapest(problem.runner(device, algorithm=tt.TEBD), *target, TEBD_LADDER)
         print(f"{name}: {ours}; untuned {ratio(plain, ours)}; TEBD {ratio(tebd, ours)}", flush=True)

@@ -52,7 +52,7 @@ def races(device):
 def main(device):
     for name, (ours, peer, peer_bond, exact, tolerance) in races(device).items():
         first = cheapest(ours, exact, tolerance)
-        if first is None:
+        if first.missed:
             print(f"{name}: no bond reaches {tolerance:g}")
             continue
         runs = [(ours, first.bond), (peer, peer_bond), (ours, first.bond)]

@@ -5,5 +5,7 @@ from benchmarks.timing import measured
 
 
 def main(device):
-    problem = free(1, 0.7, "up", 0.1, 400, 1e-3)
-    print(f"Ising g=0.7, 400 steps: {measured(problem.runner(device), problem.exact(), 64)}")
+    for g, state in ((0.7, "up"), (1.3, "up"), (0.7, "+")):
+        problem = free(1, g, state, 0.1, 400, 1e-3)
+        entry = measured(problem.runner(device), problem.exact(), 64)
+        print(f"Ising g={g}, {state}, 400 steps: {entry}", flush=True)

@@ -11,15 +11,18 @@ import torch_transverse as tt
 
 LADDER = (8, 12, 16, 20, 24, 32, 40, 48, 56, 64, 96)
 TEBD_LADDER = (16, 24, 32, 48, 64, 96, 128, 192, 256)
+PATIENCE = 10  # seconds; a ladder ends after a run that took longer and still missed
 
 
 class Entry(NamedTuple):
     seconds: float
     bond: int
     error: float
+    missed: bool = False
 
     def __str__(self):
-        return f"{self.seconds:.2f} s (bond {self.bond}, error {self.error:.1e})"
+        miss = ", which misses the tolerance" * self.missed
+        return f"{self.seconds:.2f} s (bond {self.bond}, error {self.error:.1e}{miss})"
 
 
 def timed(run):
@@ -43,16 +46,20 @@ def measured(run, exact, bond):
 
 
 def cheapest(run, exact, tolerance, ladder=LADDER):
-    """The first entry on the ladder that is within the tolerance, or None."""
-    entries = (measured(run, exact, bond) for bond in ladder)
-    return next((entry for entry in entries if entry.error <= tolerance), None)
+    """The first entry on the ladder that is within the tolerance, or else the last one tried."""
+    for bond in ladder:
+        entry = measured(run, exact, bond)
+        if entry.error <= tolerance:
+            return entry
+        if entry.seconds > PATIENCE:
+            break
+    return entry._replace(missed=True)
 
 
 def ratio(entry, ours):
     """An entry's time as a multiple of ours."""
-    if entry is None or ours is None:
-        return "beyond the ladder" if entry is None else str(entry)
-    return f"{entry.seconds / ours.seconds:.2f}× (bond {entry.bond})"
+    bound, miss = ("over ", f" still errs by {entry.error:.0e}") if entry.missed else ("", "")
+    return f"{bound}{entry.seconds / ours.seconds:.2f}× (bond {entry.bond}{miss})"
 
 
 def evolution(quench, steps, names, algorithm=tt.LightCone, truncation=tt.Truncation, **options):

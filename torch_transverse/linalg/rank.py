@@ -50,5 +50,6 @@ def kept_rank(
 
     rank = max(1, min(rank, size if max_bond is None else min(size, max_bond)))
     shares = [tails[size - rank] / (tails[-1] or 1.0) for tails in member_tails]
-    discarded = weights.new_tensor(shares)
-    return rank, discarded if len(batch) == 1 else discarded.reshape(batch)
+    if len(shares) == 1:  # no copy from the host
+        return rank, weights.new_full(batch, shares[0])
+    return rank, weights.new_tensor(shares).reshape(batch)

@@ -21,39 +21,55 @@ from torch_transverse.networks.column import Block
 
 
 class Halves(NamedTuple):
-    """A block, with the root of both its metrics in it, as two arrays [batch, in, leg, out]."""
+    """The block of a right column, or the mirrored one of a left column.
 
-    left: Tensor
-    right: Tensor
-    left_first: bool
+    Attributes:
+        inner: [batch, in, left, out], with the root of the modulus of the left metric.
+        outer: [batch, (in out), right], with the right metric.
+        legs: The sizes of the vertical legs into and out of `outer`.
+    """
+
+    inner: Tensor
+    outer: Tensor
+    legs: torch.Size
+    outer_first: bool
+
+    def absorbed(self, tensor: Tensor) -> Tensor:
+        """A vector's tensor with the outer half on its leg: [batch, in, out, past, future]."""
+        batch, past, leg, future = tensor.shape
+        product = torch.bmm(self.outer.expand(batch, -1, -1), tensor.transpose(1, 2).flatten(2))
+        return product.view(batch, *self.legs, past, future)
 
 
 class Rung:
-    """One layer of two columns, from the halves of its blocks."""
+    """One layer of two columns; `signs` [batch, n] are those of the metric between them."""
 
-    def __init__(self, blocks: tuple[Block, Block], left: Halves, right: Halves) -> None:
-        outer = blocks[0].left, blocks[1].right
-        self._left, self._right = map(_acting, (left.left, right.right), outer)
-        inner = left.right * blocks[0].right.sgn()[:, None, :, None]
-        gate = torch.einsum("bimo,bjmp->bopij", inner, right.left)
-        self._gate, self._raised = gate.flatten(3).flatten(1, 2)[:, None], gate.shape[1]
-        self._left_first, self._right_first = left.left_first, not right.left_first
+    def __init__(self, left: Halves, signs: Tensor, right: Halves) -> None:
+        self._left, self._right = left, right
+        alike = left.legs == right.legs and left.outer.shape == right.outer.shape
+        rounding = 64 * torch.finfo(signs.dtype).eps
+        self._mirrored = alike and torch.allclose(left.outer, right.outer, rounding, 0)
+        gate = torch.einsum("bimo,bjmp->bopij", left.inner * signs[:, None, :, None], right.inner)
+        self._gate = gate.flatten(3).flatten(1, 2)[:, None]
 
     def lift(self, past: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """The environment [batch, L's bond, (vertical legs, R's bond)] one layer higher."""
-        batch = len(past)
-        on_left = _absorbed(self._left, left).permute(0, 4, 3, 1, 2).flatten(3).flatten(1, 2)
-        on_right = _absorbed(self._right, right).transpose(1, 2).flatten(3).flatten(1, 2)
-        bonds = left.shape[3 if self._left_first else 1], right.shape[3 if self._right_first else 1]
-        if self._left_first:
-            past = torch.bmm(on_left, past.reshape(batch, on_left.shape[2], -1))
-        if self._right_first:
-            past = torch.bmm(past.reshape(batch, -1, on_right.shape[1]), on_right)
+        batch, left_first, right_first = len(past), self._left.outer_first, self._right.outer_first
+        on_right = self._right.absorbed(right)
+        on_left = on_right if self._mirrored and left is right else self._left.absorbed(left)
+        rows, columns = left.shape[1] * on_left.shape[1], right.shape[1] * on_right.shape[1]
+        on_left = on_left.permute(0, 4, 2, 3, 1).reshape(batch, -1, rows)
+        on_right = on_right.transpose(2, 3).reshape(batch, columns, -1)
+        if left_first:
+            past = torch.bmm(on_left, past.reshape(batch, rows, -1))
+        if right_first:
+            past = torch.bmm(past.reshape(batch, -1, columns), on_right)
+        bonds = left.shape[3 if left_first else 1], right.shape[3 if right_first else 1]
         past = self._gate @ past.reshape(batch, bonds[0], -1, bonds[1])
-        if not self._left_first:
-            past = torch.bmm(on_left, past.view(batch, on_left.shape[2], -1))
-        if not self._right_first:
-            past = torch.bmm(past.view(batch, -1, on_right.shape[1]), on_right)
+        if not left_first:
+            past = torch.bmm(on_left, past.view(batch, rows, -1))
+        if not right_first:
+            past = torch.bmm(past.view(batch, -1, columns), on_right)
         return past.view(batch, left.shape[3], -1)
 
 
@@ -66,8 +82,8 @@ def rung_of(left: Block, right: Block) -> Rung | None:
         return None
     known = _RUNGS[left] if left in _RUNGS else _RUNGS.setdefault(left, WeakKeyDictionary())
     if right not in known:
-        first, second = halves(left), halves(right)
-        known[right] = Rung((left, right), first, second) if first and second else None
+        first, second = halves(left.mirrored), halves(right)
+        known[right] = Rung(first, right.left.sgn(), second) if first and second else None
     return known[right]
 
 
@@ -76,22 +92,14 @@ def halves(block: Block) -> Halves | None:
 
     It keeps the zeros of a symmetry exact: rounding errors there can grow along a column.
     """
-    scales = block.left.abs()[:, None, :, None, None] * block.right.abs()[:, None, None, :, None]
-    undamped = block.tensor * scales.sqrt()
-    for left_first, tensor in ((True, undamped), (False, undamped.transpose(2, 3))):
+    left, right = (metric.abs().sqrt()[:, None, :, None] for metric in (block.left, block.right))
+    undamped = block.tensor * left[..., None] * right[:, None]
+    for outer_first, tensor in ((True, undamped.transpose(2, 3)), (False, undamped)):
         _, entering, earlier, later, leaving = tensor.shape
         if factors := low_rank(tensor.flatten(3).flatten(1, 2), max(entering, leaving)):
             first = factors[0].unflatten(1, (entering, earlier))
             second = factors[1].unflatten(2, (later, leaving))
-            return Halves(first, second, True) if left_first else Halves(second, first, False)
+            outer, inner = (first, second) if outer_first else (second, first)
+            outer = (outer * right * block.right.sgn()[:, None, :, None]).mT
+            return Halves(inner, outer.flatten(1, 2), outer.shape[1:3], outer_first)
     return None
-
-
-def _acting(half: Tensor, metric: Tensor) -> Tensor:
-    """An outer half with the rest of its metric, as [batch, in, out, leg]."""
-    return (half * (metric.sgn() * metric.abs().sqrt())[:, None, :, None]).mT.contiguous()
-
-
-def _absorbed(half: Tensor, tensor: Tensor) -> Tensor:
-    """A vector's tensor with an outer half on its leg: [batch, past, in, out, future]."""
-    return (half.flatten(1, 2)[:, None] @ tensor).unflatten(2, half.shape[1:3])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg.subspace import orthonormal, probes
+from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
 from torch_transverse.truncation.bonds import Cut, Past, cut_within, sketched_bases
 from torch_transverse.truncation.settings import Truncation
 
@@ -22,23 +22,27 @@ class Sectors:
     """
 
     def __init__(self, parities: Sequence[Tensor], truncation: Truncation) -> None:
-        self._parities, self._truncation = parities, truncation
-        self._count = 2 * truncation.max_bond // 3 + 3  # the directions sought in each sector
-        self._bond = torch.ones_like(parities[0][:1, :1, None])  # [batch, 1, bond]
-        self._signs = torch.stack([-self._bond[0], self._bond[0]])
+        upright = {parity: parity[:, :, None] for parity in set(parities)}
+        self._parities, self._truncation = [upright[p] for p in parities], truncation
+        self._count = (sample_size(truncation.max_bond) + 1) // 2  # sought in each sector
+        self._bond = torch.ones_like(self._parities[0][:1, :1])  # [batch, 1, bond]
+        self._half = self._bond / 2
+        self._signs = torch.cat([-self._half, self._half])
         self._masks: dict[int, Tensor] = {}
 
     def cut(self, t: int, past: Past, blocks: Sequence[Tensor]) -> Cut:
         """The RTM cut of layer t, within a basis whose first half is odd and second half even."""
         batch, _, size = blocks[0].shape
-        future = (self._parities[t][:, :, None] * self._bond).view(-1, size, 1)
+        future = (self._parities[t] * self._bond).view(-1, 1, size, 1)
         if size == self._bond.shape[2]:  # no gate crosses this layer, so nothing has grown
             same = torch.eye(size, device=future.device, dtype=future.dtype).expand(batch, -1, -1)
-            return Cut(list(blocks), [same] * len(blocks), future[..., 0], same.new_zeros(batch))
+            return Cut(
+                list(blocks), [same] * len(blocks), future[:, 0, :, 0], same.new_zeros(batch)
+            )
 
         rank = min(size, *(block.shape[1] for block in blocks))
         count = min(self._count, rank // 2)
-        inside = (future[:, None] == self._signs).to(future.dtype)  # [batch, sector, size, 1]
+        inside = torch.addcmul(self._half, self._signs, future)  # [batch, sector, size, 1]
 
         def pure(vectors: Tensor) -> Tensor:
             """One set of vectors serves both sectors, with its odd and with its even parts."""
@@ -50,12 +54,12 @@ class Sectors:
         else:
             bases = sketched_bases(past, blocks, count, pure)
         new = cut_within(bases, past, blocks, self._truncation, self._diagonal(count))
-        self._bond = torch.bmm(future.mT.expand(batch, 1, size), new.tensors[0].square().mT).sign()
+        self._bond = (new.tensors[0].square() @ future.view(-1, size, 1)).sign().mT
         return new
 
     def even(self, first: Tensor) -> Tensor:
         """The first tensor [batch, 1, leg, bond] without its odd part, which ends the sweep."""
-        return first * (self._parities[0][:, :, None] == self._bond)[:, None]
+        return first * (self._parities[0] == self._bond)[:, None]
 
     def _diagonal(self, count: int) -> Tensor:
         """The mask of the RTM's two blocks."""

@@ -192,7 +192,7 @@ class Cone:
     def _typical_error(self, state: ConeState) -> Tensor:
         """That [batch] of a reading, from the latest truncation; the factors are empirical."""
         if state.loss is not None and (state.full or self.truncation.method.startswith("rtm")):
-            return 5 * state.loss / state.damping**0.5
+            return 25 * state.loss
         return 3 * state.fronts.discarded.sqrt()  # an RDM's weights are squares
 
     def _densities(self, state: ConeState, window: Window, steps: range) -> Tensor:

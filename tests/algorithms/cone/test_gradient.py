@@ -132,12 +132,13 @@ def test_bond_just_below_the_exact_rank(device):
 
 
 def test_bond_that_suits_the_value_but_not_the_gradient_warns(device):
-    g = parameter(0.8)
-    final = cone(g, 40, device, 10).run().values["Z"][-1].real
-    close(final, exact_z(1, 0.8, 0.1, 40)[-1], 1e-3)
+    fields = [0.6, 0.8, 1.2]
+    g = parameter(fields)
+    final = cone(g, 40, device, 12).run().values["Z"][:, -1].real
+    close(final, [exact_z(1, x, 0.1, 40)[-1] for x in fields], 1e-3)
     with pytest.warns(tt.AccuracyWarning, match="gradient may be off"):
-        final.backward()
-    assert abs(g.grad - free_slopes(0.8, 40)[-1]) > 1e-2
+        final.sum().backward()
+    assert abs(g.grad.numpy() - [free_slopes(x, 40)[-1] for x in fields]).max() > 1e-2
 
 
 def test_loss_summed_inside_the_loop(device):

@@ -85,7 +85,9 @@ def test_a_file_of_another_kind_says_how_to_open_it(path):
     for opened in (tt.load, tt.LightCone.resume):
         with pytest.raises(ValueError, match="open it with TEBD.resume"):
             opened(path)
-    tt.TEBD.resume(path).result.save(path)
+    result = tt.TEBD.resume(path).result
+    path.unlink()
+    result.save(path)
     with pytest.raises(ValueError, match="open it with torch_transverse.load"):
         tt.TEBD.resume(path)
     with pytest.raises(FileNotFoundError):

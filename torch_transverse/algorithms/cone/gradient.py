@@ -10,6 +10,7 @@ left vector with the window and all of the C_t in it, pushed outwards until the 
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 
 import torch
@@ -22,9 +23,9 @@ from torch_transverse.networks.column import Block, Column, Vector, kron, merged
 from torch_transverse.networks.layer import Side
 from torch_transverse.truncation.kernel import compress_alone, squeeze_alone
 from torch_transverse.truncation.sandwich import Sandwich, shortened, unit_trace
-from torch_transverse.truncation.settings import Truncation, pruning, squeezing
+from torch_transverse.truncation.settings import Truncation, pruning
 
-_ROOM = 4 / 3
+_ROOM, _SMALL = 1.5, 0.01
 _FARTHEST = 20000  # sites; beyond any correlation length that a state may have
 
 
@@ -129,12 +130,14 @@ class Pullback:
     def _pushed(self, vector: Vector, column: Column) -> Vector:
         """⟨Λ|E, compressed by its RDM: its partner is dP|R⟩, to which an RTM with R is blind.
 
-        Λ gets more bond than R, because its truncation is what limits the gradient.
+        Its truncation is what limits the gradient. So Λ may have more bond than R, but uses it only
+        where the loss would not be small beside the largest so far.
         """
         cone, column = self.cone.truncation, column.mirrored()
         truncation = Truncation(round(_ROOM * cone.max_bond), cone.cutoff)
         if self.state.full:
-            new = squeeze_alone(column, vector, squeezing(truncation))
+            largest = float(self.state.fronts.discarded.maximum(self.discarded).min())
+            new = squeeze_alone(column, vector, replace(truncation, cutoff=_SMALL * largest))
         else:
             new = compress_alone(column, vector, pruning(truncation, self.grid.space.dtype))
         size = (2 * (new.vectors[0].log_scale - self._log_unit)).exp().clamp(max=1)

@@ -6,12 +6,8 @@ from unittest.mock import patch
 
 import torch_transverse as tt
 from benchmarks.problems import CHAOTIC, INTEGRABLE
+from benchmarks.quenches import whole_gates
 from benchmarks.timing import LADDER, cheapest, ratio
-
-
-def _none(*arguments):
-    return None
-
 
 CONE = "torch_transverse.algorithms.cone"
 WITHOUT = {  # the options, and what to switch off inside
@@ -20,8 +16,8 @@ WITHOUT = {  # the options, and what to switch off inside
     "damping": ({"damping": 1}, nullcontext),
     "the choice of damping": ({"damping": 0.25}, nullcontext),
     "the discount": ({}, partial(patch, f"{CONE}.damping.DISCOUNT", 0)),
-    "Z2 sectors": ({}, partial(patch, f"{CONE}.growth.leg_parities", _none)),
-    "split gates": ({}, partial(patch, "torch_transverse.truncation.sandwich.rung_of", _none)),
+    "Z2 sectors": ({}, partial(patch, f"{CONE}.growth.leg_parities", lambda grid: None)),
+    "split gates": ({}, whole_gates),
     "the narrow cone": ({"stride": 1, "tip": 0}, nullcontext),
 }
 

@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -23,6 +24,7 @@ def peak_megabytes(device, steps, bond, gradient):
     quench = tt.Quench(tt.Ising(1, g), "up", 0.1, device)
     values = tt.LightCone(quench, steps, "Z", tt.Truncation(bond), False).run().values["Z"]
     if gradient:
+        warnings.simplefilter("ignore", tt.AccuracyWarning)
         values.real.sum().backward()
     return peak() - before
 

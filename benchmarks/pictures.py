@@ -7,6 +7,8 @@ from benchmarks.problems import CHAOTIC, HERE, INTEGRABLE
 from benchmarks.quenches import untuned
 from benchmarks.timing import measured, timed
 
+SECONDS = (0.03, 0.1, 0.3, 1, 3, 10)
+
 
 def main(device):
     figure = Figure(figsize=(9, 6.5), layout="constrained")
@@ -25,7 +27,9 @@ def main(device):
                     e.bond, (e.seconds, e.error), (4, 4), textcoords="offset points", size=8
                 )
         ax.set(title=f"{name}, {problem.steps} steps", xlabel="seconds", ylabel="largest error")
-    errors[0].legend()
+        ax.set_xticks(SECONDS, [f"{tick:g}" for tick in SECONDS])
+        ax.set_xticks([], minor=True)
+    errors[0].legend(loc="lower left")
 
     def seconds(steps, bond):
         return timed(lambda: CHAOTIC._replace(steps=steps).runner(device)(bond))[0]
@@ -38,4 +42,4 @@ def main(device):
     for ax, ticks in ((by_steps, steps), (by_bond, bonds)):
         ax.set_xticks(ticks, [str(tick) for tick in ticks])
         ax.set_xticks([], minor=True)
-    figure.savefig(HERE.parent / "docs" / "images" / "performance.png", dpi=80)
+    figure.savefig(HERE.parent / "docs" / "images" / "performance.png", dpi=90)

@@ -1,17 +1,23 @@
 """Other quenches than the races': the default cone, a cone without its tuning, and our TEBD."""
 
 from functools import partial
+from unittest.mock import patch
 
 import torch_transverse as tt
 from benchmarks.problems import OTHERS
 from benchmarks.timing import TEBD_LADDER, cheapest, ratio
 
 
+def whole_gates():
+    """A context, or a decorator, in which no gate is split."""
+    return patch("torch_transverse.truncation.sandwich.rung_of", lambda left, right: None)
+
+
 def untuned(problem, device):
-    """A real, narrow cone with a fixed damping and a full decomposition at every bond."""
+    """A real, narrow cone with a fixed damping, whole gates, and full decompositions."""
     symmetric = problem.state != "neel"
     method = partial(tt.Truncation, method="rtm_sym" if symmetric else "rtm")
-    return problem.runner(device, truncation=method, damping=0.25)
+    return whole_gates()(problem.runner(device, truncation=method, damping=0.25))
 
 
 def main(device):

@@ -37,7 +37,7 @@ def evolved(model, state, gates, operator, steps, bond):
 
 def xxz(bond, steps=80, delta=0.5, dt=0.1):
     """⟨Sz⟩ from the Néel state, with Sz conserved."""
-    model = XXZChain(CHAIN)
+    model = XXZChain(dict(CHAIN))
     plus, minus, z = (model.lat.site(0).get_op(n).to_ndarray() for n in ("Sp", "Sm", "Sz"))
     h = -(np.kron(plus, minus) + np.kron(minus, plus)) / 2 - delta * np.kron(z, z)
     half = expm(-0.5j * dt * h)

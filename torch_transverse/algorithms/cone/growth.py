@@ -21,6 +21,7 @@ from torch_transverse.algorithms.cone.shape import Shape
 from torch_transverse.algorithms.cone.spared import exact_members, lossless, with_spared
 from torch_transverse.algorithms.fronts import Fronts, compress_cut
 from torch_transverse.algorithms.memory import environment_spacing
+from torch_transverse.algorithms.threads import threads_for
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.parity import leg_parities
 from torch_transverse.networks.recipe import Recipe
@@ -99,7 +100,9 @@ class Cone:
     def advanced(self, state: ConeState) -> ConeState:
         """The state one generation later."""
         # Inference mode is faster, but a backward pass could not use its arrays.
-        with torch.no_grad() if self.grid.sources else torch.inference_mode():
+        mode = torch.no_grad() if self.grid.sources else torch.inference_mode()
+        rows = self.recipe.dim**2 * state.fronts.bond_dim
+        with mode, threads_for(self.grid.batch * rows**2, self.grid.space.device):
             tuned = self.truncation.method == "auto"
             return self._read(self._tuned(state) if tuned else self._published(state))
 

@@ -26,6 +26,7 @@ from torch_transverse.algorithms.progress import checked_progress, progress_bar
 from torch_transverse.algorithms.storage.checkpoint import EVERY
 from torch_transverse.algorithms.storage.codec import readable
 from torch_transverse.algorithms.storage.files import PathLike
+from torch_transverse.algorithms.threads import threads_for
 from torch_transverse.linalg.autograd import attach, refuse
 from torch_transverse.networks.conversion import to_mps
 from torch_transverse.networks.network import Network
@@ -168,8 +169,10 @@ class PowerMethod(Resuming):
 
     def _advance(self) -> Reading:
         """One iteration. The state changes only once the work is done."""
+        bond = self._reading.bond_dim if self._reading else 1
+        entries = self._grid.batch * (self.network._recipe.dim**2 * bond) ** 2
         try:
-            with torch.no_grad():
+            with torch.no_grad(), threads_for(entries, self._grid.space.device):
                 state = self._solver.advance(self._state or self._solver.start(self._start))
                 reading: Reading = self._solver.read(state)
             if reading.log_eigenvalue.isnan().any():

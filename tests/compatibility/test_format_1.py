@@ -1,7 +1,7 @@
 """Files of format version 1 must stay readable, so those in format_1/ are never written again.
 
-They hold an Ising chain at J = 1, g = 0.7, dt = 0.1 from "up". Between them they have every kind of
-object, so renaming a stored field fails here.
+Seven of them hold an Ising chain at J = 1, g = 0.7, dt = 0.1 from "up". Between them they have every
+kind of object, so renaming a stored field fails here. The others are those of `samples.py`.
 """
 
 import shutil
@@ -57,8 +57,8 @@ def test_every_stored_kind_still_opens(device):
             for part in data.values() if isinstance(data, dict) else data:
                 collect(part)
 
-    for path in FOLDER.iterdir():
-        contents = files.deserialised(path.read_bytes())["contents"]
+    for name in ("LightCone", "TEBD", "Result", "PowerResult", "iteration", "sweeps", "kinds"):
+        contents = files.deserialised((FOLDER / f"{name}.pt").read_bytes())["contents"]
         collect(contents)
         codec.decode(contents, device)
     assert {"cone", "fronts", "search", "rival", "EchoStep", "LongRange", "UniformMPS"} < found

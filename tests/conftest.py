@@ -1,15 +1,33 @@
-"""One suite for every device: `pytest --device cuda`."""
+"""One suite for every device: `pytest --device cuda`, or `pytest --arbitrary` for any solver."""
+
+import zlib
+from contextlib import nullcontext
 
 import pytest
 import torch
+
+from tests.arbitrary import arbitrary_factorisations
 
 torch.set_num_threads(1)  # the suite runs one process per core
 
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that the tests run on")
+    parser.addoption(
+        "--arbitrary",
+        action="store_true",
+        help="run the tests that take a device, with factorisations that are valid but random",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--arbitrary"):
+        items[:] = [item for item in items if "device" in item.fixturenames]
 
 
 @pytest.fixture
 def device(request):
-    return torch.empty(0, device=request.config.getoption("--device")).device
+    seed = zlib.crc32(request.node.nodeid.encode())
+    arbitrary = request.config.getoption("--arbitrary")
+    with arbitrary_factorisations(seed) if arbitrary else nullcontext():
+        yield torch.empty(0, device=request.config.getoption("--device")).device

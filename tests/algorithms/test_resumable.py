@@ -190,26 +190,16 @@ def test_stored_steps_refuse_a_gradient_and_new_ones_have_it(device, path):
         cone.result.values["Z"].real.sum().backward()
 
 
-def another_lapack(monkeypatch):
-    """Equally valid factorisations of a gate: other signs, and a turn within a degenerate pair."""
-    takagi, svd = layer.takagi, layer.svd
+def another_gauge(monkeypatch):
+    """Equally valid halves of each gate, as an earlier release may have stored."""
+    schmidt = layer.schmidt
 
-    def signs(s):
-        return (-1) ** torch.arange(s.shape[-1], device=s.device)
+    def other(gate):
+        u, v, s = schmidt(gate)
+        signs = (-1) ** torch.arange(s.shape[-1], device=s.device)
+        return u * signs, v * signs, s
 
-    def other_takagi(*arguments, **options):
-        u, s, rest = takagi(*arguments, **options)
-        if s.shape[-1] == 4 and torch.allclose(s[:, 1], s[:, 2]):
-            u = u.clone()
-            u[..., 1:3] = u[..., 1:3] @ u.new_tensor([[0.6, 0.8], [-0.8, 0.6]])
-        return u * signs(s), s, rest
-
-    def other_svd(*arguments, **options):
-        u, s, vh, rest = svd(*arguments, **options)
-        return u * 1j * signs(s), s, vh * -1j * signs(s)[:, None], rest
-
-    monkeypatch.setattr(layer, "takagi", other_takagi)
-    monkeypatch.setattr(layer, "svd", other_svd)
+    monkeypatch.setattr(layer, "schmidt", other)
 
 
 @pytest.mark.parametrize("name", ["batch", "brickwork", "heisenberg"])
@@ -222,7 +212,7 @@ def test_another_gauge_of_the_gates_changes_nothing(device, path, monkeypatch, n
     def deviation(copy):
         return (tt.LightCone.resume(copy, device=device).run().values["Z"] - expected).abs().max()
 
-    another_lapack(monkeypatch)
+    another_gauge(monkeypatch)
     assert deviation(copies[0]) < 1e-12
     monkeypatch.setattr(layer.RowLayer, "adopt", lambda *_: None)  # the planted gauge does bite
     assert deviation(copies[1]) > 1e-3

@@ -101,7 +101,8 @@ CHECKPOINTS = {
     "power_optimised": power(lambda: ising().expectation(X, 3), 1, "rtm", optimize_operator=True),
     "power_unfolded": power(lambda: ising().expectation("Z", 2, folded=False), 1),
 }
-TOLERANCES = {"cone_in_single": 1e-5}
+# Where the bond is full, rounding decides what is cut, and runs agree to the truncation error alone.
+TOLERANCES = {"cone_in_single": 1e-5, "cone_in_sectors": 3e-7}
 
 
 def resumed(name, path, device="cpu", **options):

@@ -1,7 +1,7 @@
 """Files of format version 1 must stay readable, so those in format_1/ are never written again.
 
-Seven of them hold an Ising chain at J = 1, g = 0.7, dt = 0.1 from "up". Between them they have every
-kind of object, so renaming a stored field fails here. The others are those of `samples.py`.
+Seven of them hold an Ising chain at J = 1, g = 0.7, dt = 0.1 from "up". Between them they have
+every kind of object, so renaming a stored field fails here. The others are those of `samples.py`.
 """
 
 import shutil

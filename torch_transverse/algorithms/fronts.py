@@ -109,7 +109,8 @@ def compress_cut(
 
     def compressed(bread: Sandwich, symmetric: bool) -> Compressed:
         discounts = [Discount(grid.idles(cut, side), rates) for side in SIDES] if rates else ()
-        return compress_pair(bread, truncation, symmetric, discounts, parities)
+        refined = grid.damping < 1 or truncation.method == "auto"
+        return compress_pair(bread, truncation, symmetric, discounts, parities, refined)
 
     if operator is None or truncation.method == "rdm":
         return compressed(sandwich, grid.symmetric)

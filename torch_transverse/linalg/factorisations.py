@@ -9,7 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg.fallback import Route, factorise, require_finite, tainted
+from torch_transverse.linalg.fallback import (
+    Route,
+    divided,
+    factorise,
+    magnitude,
+    require_finite,
+    tainted,
+)
 from torch_transverse.linalg.rank import kept_rank
 
 
@@ -47,7 +54,7 @@ def svd(
         rank, discarded = kept_rank(tainted(relative_weights(s, power), u, vh), max_bond, cutoff)
         return SVD(u[..., :rank], s[..., :rank], vh[..., :rank, :].resolve_conj(), discarded)
 
-    return factorise(a, (_svd, _other_svd), finish)
+    return factorise(a, SVD_ROUTES, finish)
 
 
 def eigh(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eigh:
@@ -80,7 +87,39 @@ def qr(a: Tensor) -> tuple[Tensor, Tensor]:
         require_finite(q, r)
         return q, r
 
-    return factorise(a, (lambda matrix: torch.linalg.qr(matrix)[::-1],), finish)
+    return factorise(a, (_qr,), finish)
+
+
+def unchecked_qr(a: Tensor) -> tuple[Tensor, Tensor]:
+    """`qr` without a read-back, for hot loops: the decomposition that follows meets any NaN."""
+    return factorise(a, (_qr,), lambda r, q: (q, r))
+
+
+def triangular(a: Tensor) -> Tensor:
+    """The r of `unchecked_qr` alone, so r†r = a†a."""
+    return factorise(a, (lambda matrix: torch.linalg.qr(matrix, mode="r")[1:],), lambda r: r)
+
+
+def unchecked_svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """All of u, s and vh, without a read-back."""
+    return factorise(a, SVD_ROUTES, lambda s, u, vh: (u, s, vh))
+
+
+def unchecked_eig(a: Tensor) -> tuple[Tensor, Tensor]:
+    """All eigenvalues of a finite matrix in any order, and their vectors, without a read-back."""
+    return factorise(a, (_eig, _reversed_eig), lambda values, vectors: (values, vectors))
+
+
+def singular_values(a: Tensor) -> Tensor:
+    """The falling singular values, without a read-back."""
+    routes = (lambda matrix: [torch.linalg.svdvals(matrix)], _other_svd)
+    return factorise(a, routes, lambda s, *vectors: s)
+
+
+def spectral_norm(a: Tensor) -> Tensor:
+    """The largest singular value, at any scale of `a`."""
+    scale = magnitude(a)
+    return singular_values(divided(a, scale))[..., 0] * scale[..., 0, 0]
 
 
 def relative_weights(s: Tensor, power: float) -> Tensor:
@@ -101,6 +140,11 @@ def _leading(
     columns = order.unsqueeze(-1).expand(*order.shape, vectors.shape[-2])
     # The solvers return column-major vectors, so the transpose is gathered row by row.
     return values.gather(-1, order), vectors.mT.gather(-2, columns).mT, discarded
+
+
+def _qr(a: Tensor) -> Sequence[Tensor]:
+    q, r = torch.linalg.qr(a)
+    return r, q
 
 
 def _svd(a: Tensor) -> Sequence[Tensor]:
@@ -135,4 +179,5 @@ def _reversed_eig(a: Tensor) -> Sequence[Tensor]:
     return values, vectors.flip(-2)
 
 
+SVD_ROUTES: tuple[Route, ...] = (_svd, _other_svd)
 HERMITIAN_ROUTES: tuple[Route, ...] = (_eigh, _reversed_eigh)

@@ -21,8 +21,8 @@ def factorise(a: Tensor, routes: Sequence[Route], finish: Callable[..., Result])
     """
     try:
         return finish(*routes[0](a))
-    except (torch.linalg.LinAlgError, ArithmeticError) as error:
-        failure = error
+    except (RuntimeError, ArithmeticError) as error:
+        failure = _of_the_solver(error, a)
     require_finite(a)
     scale = magnitude(a)
     for matrix in _copies(divided(a, scale)):
@@ -30,8 +30,8 @@ def factorise(a: Tensor, routes: Sequence[Route], finish: Callable[..., Result])
             try:
                 first, *others = (_like(factor, a) for factor in route(matrix))
                 return finish(first * (scale if first.ndim == a.ndim else scale[..., 0]), *others)
-            except (torch.linalg.LinAlgError, ArithmeticError) as error:
-                failure = error
+            except (RuntimeError, ArithmeticError) as error:
+                failure = _of_the_solver(error, a)
     raise ArithmeticError(
         f"every attempt to factorise a {a.dtype} matrix of shape {tuple(a.shape)} failed"
     ) from failure
@@ -40,7 +40,10 @@ def factorise(a: Tensor, routes: Sequence[Route], finish: Callable[..., Result])
 def tainted(weights: Tensor, *arrays: Tensor) -> Tensor:
     """`weights` as they are if every array is finite, and NaN if not, without a read-back."""
     for array in arrays:
-        weights = weights.add(array.sum().abs(), alpha=0)  # 0 * NaN = 0 * inf = NaN
+        total = array.sum()
+        weights = weights.add(
+            total.abs() if total.is_complex() else total, alpha=0
+        )  # 0 * NaN = NaN
     return weights
 
 
@@ -60,6 +63,19 @@ def divided(a: Tensor, scale: Tensor) -> Tensor:
     """a / scale for a positive scale, in two halves: complex division fails on subnormals."""
     root = scale.rsqrt()
     return a * root * root
+
+
+def _of_the_solver(error: Exception, a: Tensor) -> Exception:
+    """`error`, if another attempt may help. cuSOLVER's own failures are plain RuntimeErrors."""
+    no_matrix = a.ndim < 2 or not (a.is_floating_point() or a.is_complex())
+    causes = ("can't allocate memory", "square matrices")  # torch gives these no class of their own
+    if (
+        no_matrix
+        or isinstance(error, torch.OutOfMemoryError)
+        or any(c in str(error) for c in causes)
+    ):
+        raise error
+    return error
 
 
 def _copies(a: Tensor) -> Iterator[Tensor]:

@@ -28,6 +28,21 @@ def kept_rank(
     Raises:
         ArithmeticError: If a weight is not finite.
     """
+    rank, shares = rank_and_shares(weights, max_bond, cutoff, total)
+    return rank, share_tensor(shares, weights)
+
+
+def share_tensor(shares: list[float], weights: Tensor) -> Tensor:
+    """One number for each member, in the shape and on the device of the batch of `weights`."""
+    if len(shares) == 1:  # no copy from the host
+        return weights.new_full(weights.shape[:-1], shares[0])
+    return weights.new_tensor(shares).reshape(weights.shape[:-1])
+
+
+def rank_and_shares(
+    weights: Tensor, max_bond: int | None, cutoff: float | None, total: Tensor | float | None = None
+) -> tuple[int, list[float]]:
+    """`kept_rank`, with the shares still on the host."""
     batch, size = weights.shape[:-1], weights.shape[-1]
     if total is not None:
         whole = torch.as_tensor(total, dtype=weights.dtype, device=weights.device)
@@ -49,7 +64,4 @@ def kept_rank(
         member_tails.append(tails)
 
     rank = max(1, min(rank, size if max_bond is None else min(size, max_bond)))
-    shares = [tails[size - rank] / (tails[-1] or 1.0) for tails in member_tails]
-    if len(shares) == 1:  # no copy from the host
-        return rank, weights.new_full(batch, shares[0])
-    return rank, weights.new_tensor(shares).reshape(batch)
+    return rank, [tails[size - rank] / (tails[-1] or 1.0) for tails in member_tails]

@@ -10,6 +10,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torch_transverse.linalg.factorisations import unchecked_qr
+
 
 def sample_size(rank: int) -> int:
     """How many random vectors are needed to find `rank` leading directions."""
@@ -24,12 +26,7 @@ def probes(like: Tensor, count: int) -> Tensor:
 
 def orthonormal(a: Tensor) -> Tensor:
     """Orthonormal columns that span those of `a`. The decomposition that follows checks them."""
-    return torch.linalg.qr(a)[0]
-
-
-def triangular(a: Tensor) -> Tensor:
-    """The r with r†r = a†a. It too is checked by the decomposition that follows."""
-    return torch.linalg.qr(a, mode="r")[1]
+    return unchecked_qr(a)[0]
 
 
 @lru_cache(maxsize=32)

@@ -1,6 +1,7 @@
 """The two factorisations of a complex symmetric matrix: Takagi's, and O diag(values) Oᵀ."""
 
 import cmath
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,8 +12,9 @@ from torch_transverse.linalg.factorisations import (
     Eig,
     eig,
     relative_weights,
+    unchecked_qr,
 )
-from torch_transverse.linalg.fallback import divided, factorise, magnitude, tainted
+from torch_transverse.linalg.fallback import Route, divided, factorise, magnitude, tainted
 from torch_transverse.linalg.rank import kept_rank
 
 _NEWTON_STEPS = 60  # each step at least halves a large error, and squares a small one
@@ -31,28 +33,35 @@ def takagi(
 ) -> Takagi:
     """a = u diag(s) uᵀ with orthonormal complex columns u, truncated by the weights s**power.
 
-    With u = x + iy, the equation a u* = s u is the real symmetric eigenproblem
-    [[Re a, Im a], [Im a, -Re a]] (x, y) = s (x, y). Its eigenvalues are ±s, and any real basis of
-    an eigenspace will do, so repeated values need no care. Only the symmetric part of `a` counts.
+    Only the symmetric part of `a` counts.
     """
-    size = a.shape[-1]
-    a = _symmetric_part(a)
+
+    def finish(s: Tensor, u: Tensor) -> Takagi:
+        rank, discarded = kept_rank(tainted(relative_weights(s, power), u), max_bond, cutoff)
+        return Takagi(u[..., :rank], s[..., :rank], discarded)
+
+    return factorise(a.to(a.dtype.to_complex()), TAKAGI_ROUTES, finish)
+
+
+def _takagi(eigh: Route, a: Tensor) -> tuple[Tensor, Tensor]:
+    """With u = x + iy, the equation a u* = s u is a real symmetric eigenproblem.
+
+    That is [[Re a, Im a], [Im a, -Re a]] (x, y) = s (x, y). Its eigenvalues are ±s, and any real
+    basis of an eigenspace will do, so repeated values need no care.
+    """
+    size, a = a.shape[-1], _symmetric_part(a)
     embedded = torch.cat([torch.cat([a.real, a.imag], -1), torch.cat([a.imag, -a.real], -1)], -2)
+    values, vectors = eigh(embedded)
+    upper = tainted(vectors[..., size:].flip(-1), vectors)
+    # Near s = 0 the solver mixes u with iu, its partner at -s. Orthonormalising from the largest s
+    # down mends that, and changes the product by no more than rounding.
+    q, r = unchecked_qr(torch.complex(upper[..., :size, :], upper[..., size:, :]))
+    phases = r.diagonal(dim1=-2, dim2=-1).sgn()
+    s = values[..., size:].flip(-1).clamp_min(0)
+    return s, q * phases.masked_fill(phases == 0, 1)[..., None, :]
 
-    def finish(values: Tensor, vectors: Tensor) -> Takagi:
-        s = values[..., size:].flip(-1).clamp_min(0)
-        weights = tainted(relative_weights(s, power), vectors)
-        rank, discarded = kept_rank(weights, max_bond, cutoff)
-        kept = vectors[..., -rank:].flip(-1)
-        # Near s = 0 the solver mixes u with iu, its partner at -s. Orthonormalising from the
-        # largest s down mends that, and changes the product by no more than rounding.
-        q, r = torch.linalg.qr(torch.complex(kept[..., :size, :], kept[..., size:, :]))
-        phases = r.diagonal(dim1=-2, dim2=-1).sgn()
-        return Takagi(
-            q * phases.masked_fill(phases == 0, 1)[..., None, :], s[..., :rank], discarded
-        )
 
-    return factorise(embedded, HERMITIAN_ROUTES, finish)
+TAKAGI_ROUTES: tuple[Route, ...] = tuple(partial(_takagi, route) for route in HERMITIAN_ROUTES)
 
 
 def orthogonal_eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eig:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_transverse.linalg.factorisations import spectral_norm
 from torch_transverse.models.arrays import as_tensor, depth, describe
 from torch_transverse.models.chain import Chain, place
 from torch_transverse.models.couplings import PerSite
@@ -59,7 +60,7 @@ class Observable:
         """An upper bound [batch] of |value|: the sum of the terms' spectral norms."""
         with torch.no_grad():
             norms = [
-                math.prod(torch.linalg.matrix_norm(factor, ord=2) for factor in term.factors)
+                math.prod(spectral_norm(factor) for factor in term.factors)
                 for term in self.terms(time, cell)
             ]
         return torch.stack(torch.broadcast_tensors(*norms)).sum(0)

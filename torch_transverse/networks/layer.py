@@ -11,7 +11,7 @@ from typing import Literal
 
 import torch
 
-from torch_transverse.linalg import svd, takagi
+from torch_transverse.linalg.schmidt import schmidt
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index, Tensor
@@ -49,7 +49,7 @@ class RowLayer(Layer):
     def __init__(self, rows: Sequence[Row], dim: int, space: Space) -> None:
         self.rows, self.dim, self.space = rows, dim, space
         self.cell = math.lcm(*(row.cell for row in rows))
-        self._splits: dict[int, tuple[Halves, torch.Tensor]] = {}
+        self._splits: dict[torch.Tensor, tuple[Halves, torch.Tensor]] = {}
 
     @torch.no_grad()
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
@@ -68,12 +68,12 @@ class RowLayer(Layer):
         return self.space.eye(1).real
 
     def splits(self) -> list[tuple[Halves, torch.Tensor]]:
-        """The halves and the Schmidt values of each gate; their gauge is LAPACK's choice."""
+        """The halves and the Schmidt values of each gate."""
         return [self._split(gate) for gate in self._gates()]
 
     def adopt(self, splits: Sequence[tuple[Halves, torch.Tensor]]) -> None:
         """Use the `splits` of an equal layer from now on."""
-        self._splits = dict(zip(map(id, self._gates()), splits, strict=True))
+        self._splits = dict(zip(self._gates(), splits, strict=True))
 
     def _gates(self) -> list[torch.Tensor]:
         rows = [row for row in self.rows if isinstance(row, Gates)]
@@ -104,18 +104,10 @@ class RowLayer(Layer):
 
     def _split(self, gate: torch.Tensor) -> tuple[Halves, torch.Tensor]:
         """G = Σ_k A_k ⊗ B_k and its Schmidt values; A = B if G is symmetric under a swap."""
-        if id(gate) not in self._splits:
-            matrix = self._reshuffled(gate.detach())
-            rounding = 20 * torch.finfo(matrix.dtype).eps
-            if torch.allclose(matrix, matrix.mT, rtol=0, atol=rounding):
-                u, s, _ = takagi((matrix + matrix.mT) / 2, cutoff=rounding, power=1)
-                v = u
-            else:
-                u, s, vh, _ = svd(matrix, cutoff=rounding, power=1)
-                v = vh.mT
-            root = s.sqrt()[:, None]
-            self._splits[id(gate)] = self._halves(u * root, v * root), s
-        return self._splits[id(gate)]
+        if gate not in self._splits:
+            u, v, values = schmidt(self._reshuffled(gate.detach()))
+            self._splits[gate] = self._halves(u, v), values
+        return self._splits[gate]
 
     def _linear(self, gate: torch.Tensor) -> Halves:
         """A split that is linear in the gate, and so has a derivative in every direction."""

@@ -11,9 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg import eigh, orthogonal_eig, svd, takagi
+from torch_transverse.linalg import orthogonal_eig, svd
+from torch_transverse.linalg.leading import Leading, leading
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
 from torch_transverse.truncation.settings import Truncation, uses_subspace
+
+# Both are in units of the precision.
+_RESOLUTION = 100  # a discarded share below this shows that the last weights kept are noise
+_TRACE = 0.01  # below every weight that a solver resolves, and above the rounding of the small ones
+
+Bases = Sequence[Tensor | None]  # None is the whole future
 
 
 class Cut(NamedTuple):
@@ -41,25 +48,54 @@ class Past(NamedTuple):
         return product.unflatten(1, (-1, self.bond)).transpose(1, 2).flatten(1, 2)
 
 
-def cut_rtm(past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
+class Future:
+    """The space (leg, future bond) above a bond. This one has no symmetry, and is one sector."""
+
+    def bases(self, past: Past, blocks: Sequence[Tensor], limits: Truncation) -> Bases:
+        """For each block, orthonormal columns that hold the RTM's leading singular vectors."""
+        count = sample_size(limits.max_bond)
+        if uses_subspace(limits) and count < min(*blocks[0].shape[1:], *blocks[-1].shape[1:]):
+            return sketched_bases(past, blocks, count, orthonormal)
+        return [orthonormal(b.mT) if b.shape[2] > b.shape[1] else None for b in blocks]
+
+    def leading(
+        self, core: Tensor, symmetric: bool, max_bond: int, cutoff: float | None
+    ) -> Leading:
+        """The truncation of the RTM, given in those bases."""
+        return leading(core, symmetric, max_bond, cutoff)
+
+    def orthonormal(self, vectors: Tensor) -> Tensor:
+        """Orthonormal columns in place of one vector for each direction that `leading` has kept."""
+        return orthonormal(vectors)
+
+
+def cut_rtm(
+    past: Past, blocks: Sequence[Tensor], truncation: Truncation, future: Future, refined: bool
+) -> Cut:
     """Keep the leading singular vectors of the RTM, B_leftᵀ E B_right.
 
-    A single block stands for both sides of a mirror-symmetric pair.
+    A single block stands for both sides of a mirror-symmetric pair. With `refined`, a cutoff of 0
+    keeps the bond full, and directions of no weight are chosen by `_refined`.
     """
-    count = sample_size(truncation.max_bond)
-    if uses_subspace(truncation) and count < min(*blocks[0].shape[1:], *blocks[-1].shape[1:]):
-        return cut_within(sketched_bases(past, blocks, count), past, blocks, truncation)
-    bases = [orthonormal(block.mT) if block.shape[2] > block.shape[1] else None for block in blocks]
-    return cut_within(bases, past, blocks, truncation)
+    bases = future.bases(past, blocks, truncation)
+    reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
+    core = torch.bmm(reduced[0].mT, past @ reduced[-1])
+    max_bond, cutoff = _limits(truncation, core, *past.matrix.shape[1:])
+    kept = future.leading(core, len(blocks) == 1, max_bond, cutoff or (None if refined else 0))
+    carries = [torch.bmm(x, u.mH) for x, u in zip(reduced, kept.rows)]
+    unresolved = kept.least_discarded < _RESOLUTION * torch.finfo(core.dtype).eps
+    if refined and unresolved and kept.order.shape[1] < max(core.shape[1:]):
+        bases = _refined(past, blocks, carries, future)
+        carries = [torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
+        return Cut(carries, [q.mT for q in bases], kept.weights, kept.discarded)
+    tensors = [u if q is None else torch.bmm(u, q.mT) for q, u in zip(bases, kept.rows)]
+    return Cut(carries, tensors, kept.weights, kept.discarded)
 
 
 def sketched_bases(
-    past: Past,
-    blocks: Sequence[Tensor],
-    count: int,
-    basis_of: Callable[[Tensor], Tensor] = orthonormal,
+    past: Past, blocks: Sequence[Tensor], count: int, basis_of: Callable[[Tensor], Tensor]
 ) -> list[Tensor]:
-    """For each block, a basis of its future that holds the leading singular vectors of the RTM."""
+    """For each block, a basis of its future from the RTM's images of `count` random vectors."""
     left, right = blocks[0], blocks[-1]
     bases = [basis_of(torch.bmm(left.mT, past @ torch.bmm(right, probes(right, count))))]
     if len(blocks) == 2:
@@ -68,33 +104,25 @@ def sketched_bases(
     return bases
 
 
-def cut_within(
-    bases: Sequence[Tensor | None],
-    past: Past,
-    blocks: Sequence[Tensor],
-    truncation: Truncation,
-    mask: Tensor | None = None,
-) -> Cut:
-    """The cut of the RTM inside orthonormal bases of the futures; None is the whole future.
+def _refined(
+    past: Past, blocks: Sequence[Tensor], carries: Sequence[Tensor], future: Future
+) -> list[Tensor]:
+    """The kept directions again, after the RTM has been applied to them once more.
 
-    The entries outside `mask` are known to vanish.
+    Where the weights sink into rounding error, a solver may return any vectors at all. They would
+    put noise on histories that damping has made tiny, and the metric would blow it up. Bᵀ E carry
+    is made of the block's own rows, so it is as small there as they are. What the RTM cannot see at
+    all goes to the leading rows of the block, through a trace of fixed random vectors.
     """
-    reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
-    core = torch.bmm(reduced[0].mT, past @ reduced[-1])
-    core = core if mask is None else core * mask
-    limits = _limits(truncation, core, *past.matrix.shape[1:])
-    if len(blocks) == 2:
-        u, weights, vh, discarded = svd(core, *limits, power=1)
-        kept = [u, vh.mT]
-    elif core.is_complex():
-        u, weights, discarded = takagi((core + core.mT) / 2, *limits, power=1)
-        kept = [u]
-    else:  # for a real matrix, Takagi's vectors are the eigenvectors, up to phases
-        weights, u, discarded = eigh(core, *limits)
-        kept = [u]
-    carries = [torch.bmm(x, u.conj()) for x, u in zip(reduced, kept)]
-    tensors = [u.mT if q is None else torch.bmm(u.mT, q.mT) for q, u in zip(bases, kept)]
-    return Cut(carries, tensors, weights, discarded)
+    images = [past @ carries[-1]]
+    images += [past.transposed_times(carries[0])] if len(blocks) == 2 else []
+    bases = []
+    for block, image in zip(blocks, images):
+        trace = _TRACE * torch.finfo(image.dtype).eps
+        size = image[:, :, :1].abs().amax(1, keepdim=True)
+        image = torch.addcmul(image, size, probes(image.mT, image.shape[2]), value=trace)
+        bases.append(future.orthonormal(torch.bmm(block.mT, image)))
+    return bases
 
 
 def cut_rtm_eig(past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
@@ -111,6 +139,8 @@ def cut_rdm(factor: Tensor, blocks: Sequence[Tensor], truncation: Truncation) ->
     (block,) = blocks
     cutoff = _rounding(block) ** 2 if truncation.cutoff is None else truncation.cutoff
     _, s, vh, discarded = svd(torch.bmm(factor, block), truncation.max_bond, cutoff)
+    if len(s) > 1:  # a member of lower rank than the others must not keep arbitrary directions
+        vh = vh * (s > min(_rounding(block), cutoff**0.5) * s[:, :1])[:, :, None]
     return Cut([torch.bmm(block, vh.mH)], [vh], s**2, discarded)
 
 

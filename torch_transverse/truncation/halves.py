@@ -47,8 +47,7 @@ class Rung:
     def __init__(self, left: Halves, signs: Tensor, right: Halves) -> None:
         self._left, self._right = left, right
         alike = left.legs == right.legs and left.outer.shape == right.outer.shape
-        rounding = 64 * torch.finfo(signs.dtype).eps
-        self._mirrored = alike and torch.allclose(left.outer, right.outer, rounding, 0)
+        self._mirrored = alike and _equal(left.outer, right.outer)
         gate = torch.einsum("bimo,bjmp->bopij", left.inner * signs[:, None, :, None], right.inner)
         self._gate = gate.flatten(3).flatten(1, 2)[:, None]
 
@@ -71,6 +70,12 @@ class Rung:
         if not right_first:
             past = torch.bmm(past.view(batch, -1, columns), on_right)
         return past.view(batch, left.shape[3], -1)
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    """Whether two outer halves agree to rounding, in each channel on that channel's own scale."""
+    rounding = 64 * torch.finfo(a.dtype).eps * b.abs().amax(1, keepdim=True)
+    return bool(((a - b).abs() <= rounding).all())
 
 
 _RUNGS: WeakKeyDictionary[Block, WeakKeyDictionary[Block, Rung | None]] = WeakKeyDictionary()

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_transverse.linalg.subspace import triangular
+from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.networks.column import Block, Column, Vector
-from torch_transverse.truncation.bonds import Cut, Past, cut_rdm, cut_rtm, cut_rtm_eig
+from torch_transverse.truncation.bonds import Cut, Future, Past, cut_rdm, cut_rtm, cut_rtm_eig
 from torch_transverse.truncation.discount import Discount
 from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.sectors import Sectors
@@ -44,6 +44,7 @@ def compress_pair(
     symmetric: bool,
     discounts: Sequence[Discount] = (),
     parities: Sequence[Tensor] = (),
+    refined: bool = False,
 ) -> Compressed:
     """⟨L|E and E|R⟩ of a sandwich of two columns, compressed by `truncation.method`.
 
@@ -51,6 +52,7 @@ def compress_pair(
         symmetric: Whether the two are mirror images, so that one vector stands for both.
         discounts: Those of the left and the right vector, if any.
         parities: Those of each layer's leg, if a Z₂ symmetry is to be kept exact.
+        refined: As in `cut_rtm`. A damped gauge needs it, and so does a bond that stays full.
     """
     left, right = sandwich.columns
     products = [(left.mirrored(), sandwich.left), (right, sandwich.right)]
@@ -62,15 +64,18 @@ def compress_pair(
         return Compressed([part.vectors[0] for part in parts], parts[-1].weights, shares)
     if truncation.direction == "from_final":
         forwards = replace(truncation, direction="from_initial")
-        return compress_pair(sandwich.flipped(), forwards, symmetric).flipped()
+        return compress_pair(sandwich.flipped(), forwards, symmetric, refined=refined).flipped()
 
-    method = cut_rtm_eig if truncation.method == "rtm_eig" else cut_rtm
-    sectors = Sectors(parities, truncation) if parities else None
+    sectors = Sectors(parities, len(sandwich.right.log_scale)) if parities else None
 
     def cut(t: int, blocks: list[Tensor]) -> Cut:
         batch, rows, _ = blocks[-1].shape
         past = Past(sandwich.past(t).view(batch, -1, rows), sandwich.right.tensors[t].shape[1])
-        return method(past, blocks, truncation) if sectors is None else sectors.cut(t, past, blocks)
+        if truncation.method == "rtm_eig":
+            return cut_rtm_eig(past, blocks, truncation)
+        if sectors is not None:
+            return sectors.cut(t, past, blocks, truncation)
+        return cut_rtm(past, blocks, truncation, Future(), refined)
 
     compressed = _descend(products, cut, discounts)
     if sectors is not None:

@@ -80,7 +80,7 @@ class Sandwich:
         blocks = [column.blocks[t] for column in self.columns]
         past = extend(self._recent[t], self.left.tensors[t], blocks, self.right.tensors[t])
         norm = vector_norm(past.detach(), dim=(1, 2), keepdim=True)
-        past = past / norm
+        past = past / norm if past.requires_grad else past.div_(norm)
         if t == len(self._norms):
             self._norms.append(norm)
         if t + 1 == len(self._held) * self.spacing:

@@ -1,7 +1,8 @@
 """Cuts that keep a Z₂ symmetry exact.
 
 A truncation breaks the symmetry a little, and in an ordered chain that breaking grows exponentially
-from column to column. Giving every kept direction a definite parity leaves it no seed.
+from column to column. Giving every kept direction a definite parity leaves it no seed. Each
+sector is factorised by itself, since no solver promises to keep a zero exact.
 """
 
 from collections.abc import Sequence
@@ -9,61 +10,67 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_transverse.linalg.leading import Leading, leading
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
-from torch_transverse.truncation.bonds import Cut, Past, cut_within, sketched_bases
+from torch_transverse.truncation.bonds import Bases, Cut, Future, Past, cut_rtm, sketched_bases
 from torch_transverse.truncation.settings import Truncation
 
 
-class Sectors:
-    """The parities of a bond's basis, on the way down one sweep of a real network.
+class Sectors(Future):
+    """The odd and the even half of each future, on the way down one sweep of a real network.
 
     Args:
         parities: The parity ±1 [batch, n] of each layer's leg: half of each, or one even.
     """
 
-    def __init__(self, parities: Sequence[Tensor], truncation: Truncation) -> None:
-        upright = {parity: parity[:, :, None] for parity in set(parities)}
-        self._parities, self._truncation = [upright[p] for p in parities], truncation
-        self._count = (sample_size(truncation.max_bond) + 1) // 2  # sought in each sector
-        self._bond = torch.ones_like(self._parities[0][:1, :1])  # [batch, 1, bond]
-        self._half = self._bond / 2
-        self._signs = torch.cat([-self._half, self._half])
-        self._masks: dict[int, Tensor] = {}
+    def __init__(self, parities: Sequence[Tensor], batch: int) -> None:
+        odd = {parity: (parity < 0).expand(batch, -1)[:, :, None] for parity in set(parities)}
+        self._odd_legs = [odd[parity] for parity in parities]
+        self._odd_bond = torch.zeros_like(self._odd_legs[0][:, :1])  # [batch, 1, bond]
 
-    def cut(self, t: int, past: Past, blocks: Sequence[Tensor]) -> Cut:
-        """The RTM cut of layer t, within a basis whose first half is odd and second half even."""
+    def cut(self, t: int, past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
+        """The RTM cut of layer t."""
         batch, _, size = blocks[0].shape
-        future = (self._parities[t] * self._bond).view(-1, 1, size, 1)
-        if size == self._bond.shape[2]:  # no gate crosses this layer, so nothing has grown
-            same = torch.eye(size, device=future.device, dtype=future.dtype).expand(batch, -1, -1)
-            return Cut(
-                list(blocks), [same] * len(blocks), future[:, 0, :, 0], same.new_zeros(batch)
-            )
-
-        rank = min(size, *(block.shape[1] for block in blocks))
-        count = min(self._count, rank // 2)
-        inside = torch.addcmul(self._half, self._signs, future)  # [batch, sector, size, 1]
-
-        def pure(vectors: Tensor) -> Tensor:
-            """One set of vectors serves both sectors, with its odd and with its even parts."""
-            parts = vectors.view(batch, size, -1, count).transpose(1, 2) * inside
-            return (orthonormal(parts) * inside).transpose(1, 2).reshape(batch, size, -1)
-
-        if 2 * count == rank:
-            bases = [pure(torch.bmm(block.mT, probes(block.mT, count))) for block in blocks]
-        else:
-            bases = sketched_bases(past, blocks, count, pure)
-        new = cut_within(bases, past, blocks, self._truncation, self._diagonal(count))
-        self._bond = (new.tensors[0].square() @ future.view(-1, size, 1)).sign().mT
-        return new
+        if size == self._odd_bond.shape[2]:  # no gate crosses this layer, so nothing has grown
+            same = torch.eye(size, device=blocks[0].device, dtype=blocks[0].dtype)
+            same = same.expand(batch, -1, -1)
+            return Cut(list(blocks), [same] * len(blocks), same.sum(1), same.new_zeros(batch))
+        odd = (self._odd_legs[t] ^ self._odd_bond).view(batch, size)
+        self._rows = odd.argsort(stable=True).view(batch, 2, -1, 1)  # the even ones, the odd ones
+        return cut_rtm(past, blocks, truncation, self, refined=True)
 
     def even(self, first: Tensor) -> Tensor:
         """The first tensor [batch, 1, leg, bond] without its odd part, which ends the sweep."""
-        return first * (self._parities[0] == self._bond)[:, None]
+        return first * (self._odd_legs[0] == self._odd_bond)[:, None]
 
-    def _diagonal(self, count: int) -> Tensor:
-        """The mask of the RTM's two blocks."""
-        if count not in self._masks:
-            block = self._bond.new_ones(count, count)
-            self._masks[count] = torch.block_diag(block, block)
-        return self._masks[count]
+    def bases(self, past: Past, blocks: Sequence[Tensor], limits: Truncation) -> Bases:
+        """The first half of each basis is even, and the second half odd."""
+        rank = min(blocks[0].shape[2], *(block.shape[1] for block in blocks))
+        self._count = count = min((sample_size(limits.max_bond) + 1) // 2, rank // 2)
+        if 2 * count == rank:
+            return [self._pure(torch.bmm(block.mT, probes(block.mT, count))) for block in blocks]
+        return sketched_bases(past, blocks, count, self._pure)
+
+    def leading(
+        self, core: Tensor, symmetric: bool, max_bond: int, cutoff: float | None
+    ) -> Leading:
+        halves = core.view(-1, 2, self._count, 2, self._count).diagonal(dim1=1, dim2=3)
+        kept = leading(halves.movedim(3, 1), symmetric, max_bond, cutoff)
+        self._odd_bond = (kept.order >= self._count)[:, None]
+        return kept
+
+    def orthonormal(self, vectors: Tensor) -> Tensor:
+        """The vectors of each sector move to the front of its half, in their order, and back."""
+        (batch, size, _), odd = vectors.shape, self._odd_bond
+        places = torch.where(odd, odd.cumsum(2) + self._count, (~odd).cumsum(2)) - 1
+        places = places.expand_as(vectors)
+        halves = vectors.new_zeros(batch, size, 2 * self._count).scatter_(2, places, vectors)
+        return self._pure(halves).gather(2, places)
+
+    def _pure(self, vectors: Tensor) -> Tensor:
+        """A basis from `count` vectors for each sector, or from the two parts of one such set."""
+        (batch, size, _), count = vectors.shape, self._count
+        parts = vectors.view(batch, size, -1, count).transpose(1, 2).expand(-1, 2, -1, -1)
+        basis, rows = vectors.new_zeros(batch, size, 2, count), self._rows.expand(-1, -1, -1, count)
+        basis.transpose(1, 2).scatter_(2, rows, orthonormal(parts.gather(2, rows)))
+        return basis.view(batch, size, -1)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_transverse as tt
-from tests.algorithms.test_resumable import another_lapack
+from tests.algorithms.test_resumable import another_gauge
 from tests.oracles import dense
 from tests.oracles.free_fermions import exact_rate, exact_z
 
@@ -38,7 +38,7 @@ def test_a_run_goes_on_in_its_own_gauge_and_ends_as_the_unbroken_one(
     make, options = CASES[name]
     method = tt.PowerMethod(make(ising(device)), tt.Truncation(6), None, None, path, **options)
     next(method)
-    another_lapack(monkeypatch)
+    another_gauge(monkeypatch)
     resumed = tt.PowerMethod.resume(path, device=device)
     iterations = [step.iteration for step in resumed]
     result, unbroken = resumed.result, method.run()

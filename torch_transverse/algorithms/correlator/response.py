@@ -26,6 +26,7 @@ from torch_transverse.algorithms.finite.strip import (
     unpartnered,
 )
 from torch_transverse.algorithms.fronts import require_suitable
+from torch_transverse.linalg.factorisations import spectral_norm
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.rows import Gates, OnSite
 from torch_transverse.networks.recipe import Recipe, coupling_range
@@ -67,7 +68,7 @@ class Response:
             connected: Whether to take B - ⟨B⟩ in its place.
         """
         grid, origin, dim = self.grid, self.origin, self._recipe.dim
-        norm = float(torch.linalg.matrix_norm(b[0], 2)) or 1.0
+        norm = float(spectral_norm(b[0])) or 1.0
         phases = [phase for phase in (1, 1j) if self._acts(b / (phase * norm))]
         # A generation of the cone costs about a quarter of what one site of a strip does.
         cone = 0 if grid.sites else (self._shape.passing(self._shape.steps) + _USUAL_TIP) / 4

@@ -191,5 +191,5 @@ class Strip:
         auto = self.truncation.method == "auto"
         truncation = squeezing(self.truncation) if auto else self.truncation
         discounts = [Discount(self.grid.idles(cut, s), self._rates) for s in SIDES if self._rates]
-        new = compress_pair(self.sandwich(cut - 1, 2), truncation, False, discounts)
+        new = compress_pair(self.sandwich(cut - 1, 2), truncation, False, discounts, refined=auto)
         self.lefts[cut], self.rights[cut], self._dropped[cut] = *new.vectors, new.discarded

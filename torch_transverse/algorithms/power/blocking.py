@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_transverse.algorithms.power.krylov import norms
 from torch_transverse.linalg import svd
+from torch_transverse.linalg.factorisations import unchecked_qr
 from torch_transverse.linalg.subspace import orthonormal, probes
 from torch_transverse.networks.column import Block, Column
 
@@ -68,7 +69,7 @@ def _lowered(tensors: Sequence[Tensor]) -> list[Tensor]:
     """The same vector up to a factor, with all its weight in the first site."""
     sites = [tensors[-1]]
     for tensor in reversed(tensors[:-1]):
-        isometry, bond = torch.linalg.qr(sites[-1].flatten(2).mT)
+        isometry, bond = unchecked_qr(sites[-1].flatten(2).mT)
         sites[-1] = isometry.mT.unflatten(2, sites[-1].shape[2:])
         lower = torch.bmm(tensor.flatten(1, 2), (bond / norms(bond)).mT)
         sites.append(lower.unflatten(1, tensor.shape[1:3]))
@@ -103,7 +104,7 @@ def _split(matrix: Tensor, max_bond: int, cutoff: float | None = None) -> tuple[
     if cutoff is not None:
         u = svd(matrix, max_bond, cutoff).u
     elif min(matrix.shape[1:]) <= max_bond:
-        return torch.linalg.qr(matrix)
+        return unchecked_qr(matrix)
     else:  # one step of subspace iteration comes close to the SVD, in a third of the time
         u = orthonormal(torch.bmm(matrix, probes(matrix, max_bond)))
         u = orthonormal(torch.bmm(matrix, torch.bmm(matrix.mH, u)))

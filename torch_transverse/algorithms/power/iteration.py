@@ -12,6 +12,7 @@ from torch_transverse.algorithms.fronts import Fronts
 from torch_transverse.algorithms.power import readout
 from torch_transverse.algorithms.power.ends import stirred
 from torch_transverse.algorithms.power.solver import Options, Pair, Reading
+from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.column import Vector
@@ -143,7 +144,7 @@ class Iteration:
         left, right = fronts.around(cut - 1, 2)
         if not self._aimed:
             sandwich = Sandwich(left, (grid.column(cut - 1), grid.column(cut)), right)
-            return compress_pair(sandwich, truncation, grid.symmetric)
+            return compress_pair(sandwich, truncation, grid.symmetric, refined=grid.damping < 1)
 
         # ⟨L O|1 R⟩ gives the new right vector, and ⟨L 1|O R⟩ the new left one.
         matrix = _whole(self.terms, self.dim)
@@ -153,7 +154,8 @@ class Iteration:
             starts = (site, cut)
             columns = [readout.with_operator(grid, *a, self.dim)[0] for a in zip(starts, factors)]
             ends = fronts.around(site, width + 1)
-            return compress_pair(Sandwich(ends[0], columns, ends[1]), truncation, False)
+            sandwich = Sandwich(ends[0], columns, ends[1])
+            return compress_pair(sandwich, truncation, False, refined=grid.damping < 1)
 
         new = against(matrix, one, site=cut - width)
         mirror = new.vectors[1]
@@ -191,7 +193,7 @@ def _distance(old: Vector, new: Vector) -> Tensor:
     for both in zip(old.tensors, new.tensors):
         sites = [torch.einsum("bka,basc->bksc", *x).flatten(1, 2) for x in zip(carries, both)]
         sites = [site / vector_norm(site, dim=(1, 2), keepdim=True) for site in sites]
-        triangle = torch.linalg.qr(torch.cat(sites, 2), mode="r")[1]
+        triangle = triangular(torch.cat(sites, 2))
         carries = triangle.split([site.shape[2] for site in sites], 2)
     return vector_norm(carries[1][:, 1:], dim=(1, 2))
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torch_transverse.linalg.factorisations import unchecked_eig, unchecked_svd
+
 
 class Ritz(NamedTuple):
     """The eigenpairs of a map projected on a Krylov space.
@@ -39,7 +41,7 @@ class Ritz(NamedTuple):
         """
         shifted = self.projected.clone()
         shifted.diagonal(dim1=1, dim2=2).sub_(self.values.gather(1, index))
-        return torch.bmm(torch.linalg.svd(shifted)[2][:, -1:].conj(), self.basis)
+        return torch.bmm(unchecked_svd(shifted)[2][:, -1:].conj(), self.basis)
 
 
 def norms(x: Tensor) -> Tensor:
@@ -64,7 +66,7 @@ def arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, size: int) -> Ritz
     projected = torch.cat([inside.mT, torch.nn.functional.pad(leaving, (size - 1, 0))], 1)
     # The factorisations must never see NaN. It stays in `basis`, and so reaches the caller.
     projected = projected.nan_to_num(0, 0, 0)
-    values, weights = torch.linalg.eig(projected[:, :size])
+    values, weights = unchecked_eig(projected[:, :size])
     return Ritz(values, weights, basis, projected)
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.power.krylov import Ritz, arnoldi, norms
+from torch_transverse.linalg.factorisations import singular_values, unchecked_qr
 
 _KRYLOV = 4  # vectors at each site
 
@@ -161,7 +162,7 @@ def _walk(
             projections.append(ritz.projected)
         if last:
             break
-        isometry, bond = torch.linalg.qr(x.view(batch, -1, future))
+        isometry, bond = unchecked_qr(x.view(batch, -1, future))
         tensors.append(isometry.reshape(batch, past, leg, -1))
         environments.append(_extended(environments[-1], isometry.conj(), matrix, tensors[-1]))
         bonds.append(bond)
@@ -199,7 +200,7 @@ def _half(transfer: Transfer, walk: _Walk) -> Half:
     # The first column of a projection is (θ, |E x - θ x|, 0, …).
     firsts = torch.stack(walk.projections)[..., 0].abs()
     residual = (firsts[..., 1] / firsts[..., 0]).amax(0)
-    weakest = [torch.linalg.svdvals(bond.nan_to_num())[:, -1] for bond in walk.bonds]
+    weakest = [singular_values(bond.nan_to_num())[:, -1] for bond in walk.bonds]
     return Half(walk.tensors, walk.environments, column, overlap, residual, weakest)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_transverse.algorithms.tebd.state import limits, normalised, rounding
 from torch_transverse.linalg import svd
+from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.tensors.sweeps import absorb, mirrored
 from torch_transverse.truncation.settings import Truncation
 
@@ -55,7 +56,7 @@ def _factors(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
         factors = []
         for tensor in tensors:
             factors.append(factor)
-            factor = normalised(torch.linalg.qr(absorb(factor, tensor).flatten(1, 2), mode="r")[1])
+            factor = normalised(triangular(absorb(factor, tensor).flatten(1, 2)))
         before, gram = gram, factor.mH @ factor
         earlier, change = change, float((gram - before).abs().max())
         if math.isnan(change):

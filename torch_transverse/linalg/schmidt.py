@@ -1,0 +1,78 @@
+"""The Schmidt decomposition of a small matrix, in a gauge that does not depend on the solver.
+
+It splits the gates, and so fixes the basis of every temporal leg. A vector of one run can start
+another only if both use the same basis, and a symmetry stays exact only if its zeros do.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_transverse.linalg.factorisations import svd
+from torch_transverse.linalg.symmetric import takagi
+
+_ROUNDING = 20  # in units of the precision: what the products that make a gate leave behind
+
+
+def schmidt(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """a = u vᵀ for a [batch, n, n], as (u, v, Schmidt values); v is u if `a` is symmetric.
+
+    Each block of `a` is factorised by itself, and its channels come together, strongest first. The
+    matrices are tiny, so the work is done on the CPU, in double precision.
+    """
+    eps, host = torch.finfo(a.dtype).eps, a.cpu().to(torch.complex128)
+    noise = _ROUNDING * eps * host.abs().amax((1, 2), keepdim=True)
+    symmetric = bool(((host - host.mT).abs() <= noise).all())
+    rows, columns = _blocks((host.abs() > noise / 4).any(0).tolist(), symmetric)
+    blocks = pad(host, (0, 1, 0, 1))[:, rows[:, :, None], columns[:, None]]
+    if symmetric:
+        u, s, _ = takagi(blocks)
+        v = u
+    else:
+        u, s, vh, _ = svd(blocks)
+        v = vh.mT
+    s = s * (s > _ROUNDING * eps * s.sum((1, 2), keepdim=True))
+    turn, root = _gauge(u, s, rows, eps, real=symmetric), s.sqrt()[:, :, None]
+    used = (s > 0).any(0)
+    used[0, 0] = True
+
+    def whole(factor: Tensor, lines: Tensor) -> Tensor:
+        places = torch.eye(a.shape[1] + 1, dtype=host.dtype, device="cpu")[:-1, lines]
+        return torch.einsum("nci,bcik->bnck", places, factor)[:, :, used].to(a)
+
+    left = whole((u * root) @ turn, rows)
+    right = left if symmetric else whole((v * root) @ turn.conj(), columns)
+    return left, right, s[:, used].to(a.real)
+
+
+def _blocks(pattern: list[list[bool]], symmetric: bool) -> tuple[Tensor, Tensor]:
+    """The rows and the columns [block, size] of each block; the index n fills up the small ones."""
+    size = len(pattern)
+    found: list[tuple[set[int], set[int]]] = []
+    for i, entries in enumerate(pattern):
+        rows, columns = {i}, {j for j in range(size) if entries[j] or (symmetric and i == j)}
+        for other in [block for block in found if block[1] & columns]:
+            found.remove(other)
+            rows, columns = rows | other[0], columns | other[1]
+        found.append((rows, columns))
+    found.sort(key=lambda block: min(block[0]))
+    width = max(len(lines) for block in found for lines in block)
+    filled = [[sorted(lines) + [size] * (width - len(lines)) for lines in block] for block in found]
+    both = torch.tensor(filled, device="cpu")
+    return both[:, 0], both[:, 1]
+
+
+def _gauge(u: Tensor, s: Tensor, rows: Tensor, eps: float, real: bool) -> Tensor:
+    """The unitary that turns each multiplet of `u` as close as it can come to fixed vectors.
+
+    It commutes with s up to √eps. In a symmetric split only a `real` one leaves u uᵀ as it is.
+    """
+    gaps = -s.diff(prepend=s[..., :1])
+    multiplets = (gaps > eps**0.5 * s.amax((1, 2), keepdim=True)).cumsum(-1)
+    multiplets = multiplets.masked_fill(s == 0, -1)  # these channels may be left out
+    together = multiplets[..., None] == multiplets[..., None, :]
+    ranks = torch.arange(1, s.shape[-1] + 1, dtype=s.dtype, device="cpu")
+    fixed = 2 + torch.exp(1j * (rows[:, :, None] + 1) ** 2 * ranks)  # generic, and roughly positive
+    overlaps = u.mH @ fixed
+    left, _, right, _ = svd((overlaps.real if real else overlaps) * together)
+    return (left @ right * together).to(u.dtype)

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ ROOT = Path(tt.__file__).parent
 LAYERS = [
     "version",
     "inputs",
+    "machine",
     "linalg",
     "tensors",
     "models",
@@ -51,8 +53,16 @@ def test_imports_go_one_way():
 def test_only_the_runtime_dependencies_are_imported():
     found = {name[0] for path in FILES for name, _ in imports(path)}
     assert found - sys.stdlib_module_names <= RUNTIME | {"torch_transverse", "matplotlib"}
-    hidden = "import sys; sys.modules.update(matplotlib=None, scipy=None, tenpy=None)"
+    hidden = "import sys; sys.modules.update(matplotlib=None, scipy=None, tenpy=None, pandas=None)"
     subprocess.run([sys.executable, "-c", f"{hidden}; import torch_transverse"], check=True)
+
+
+def test_every_factorisation_has_the_fallbacks():
+    solver = re.compile(
+        r"torch\.linalg\.(qr|svd|eig|solve|inv|pinv|lstsq|cholesky|slogdet|matrix_exp)"
+    )
+    outside = [path for path in FILES if path.parent.name != "linalg"]
+    assert [path.name for path in outside if solver.search(path.read_text(encoding="utf-8"))] == []
 
 
 def test_all_lists_exactly_the_public_names():

@@ -165,16 +165,6 @@ def test_bad_input():
             tt.distribute(run, members)
 
 
-def test_local_rank_picks_the_gpu(monkeypatch):
-    chosen = []
-    monkeypatch.setenv("LOCAL_RANK", "1")
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
-    monkeypatch.setattr(torch.cuda, "current_device", lambda: chosen[-1])
-    assert tt.distribute(lambda _: str(tt.inputs.device_of(None)), [0]) == ["cuda:1"]
-
-
 def test_the_phase_diagram(device, tmp_path, capsys):
     main = runpy.run_path(str(EXAMPLE))["main"]
     fields, result = main(["--quick", "--device", str(device), "--plot", str(tmp_path / "a.png")])

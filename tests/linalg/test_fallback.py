@@ -1,7 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
+import torch_transverse as tt
+from tests.oracles.free_fermions import exact_rate, exact_z
 from tests.oracles.random_arrays import close, gaussian
 from torch_transverse import linalg
 
@@ -68,3 +72,33 @@ def test_input_that_is_not_finite(device, name, bad, where):
     a[1][where] = bad
     with pytest.raises(ArithmeticError, match="entries that are not finite"):
         getattr(linalg, name)(a)
+
+
+def failing(monkeypatch, error, share):
+    """Let the first of every `share` calls of each solver raise `error`."""
+    for name in ("qr", "svd", "svdvals", "eigh", "eig"):
+        original, calls = getattr(torch.linalg, name), itertools.count()
+
+        def faulty(*arguments, original=original, calls=calls, **options):
+            if next(calls) % share == 0:
+                raise error
+            return original(*arguments, **options)
+
+        monkeypatch.setattr(torch.linalg, name, faulty)
+
+
+def test_every_algorithm_survives_the_plain_errors_of_cusolver(device, monkeypatch):
+    failing(monkeypatch, RuntimeError("cusolver error: CUSOLVER_STATUS_EXECUTION_FAILED"), 3)
+    quench, z = tt.Quench(tt.Ising(1, 0.7), "up", 0.1, device), exact_z(1, 0.7, 0.1, 12)
+    for algorithm in (tt.LightCone, tt.TEBD):
+        close(algorithm(quench, 12, "Z", tt.Truncation(12)).run().values["Z"][1:], z, 1e-7)
+    close(tt.PowerMethod(quench.expectation("Z", 6)).run().value, z[5], 1e-7)
+    close(tt.PowerMethod(quench.amplitude(12)).run().rate, exact_rate(1, 0.7, 0.1, 12), 1e-8)
+
+
+def test_a_lack_of_memory_or_a_wrong_shape_is_no_failure_of_the_solver(monkeypatch):
+    with pytest.raises(RuntimeError, match="square"):
+        linalg.eigh(torch.ones(2, 3))
+    failing(monkeypatch, torch.OutOfMemoryError("out of memory"), 2)
+    with pytest.raises(torch.OutOfMemoryError):
+        linalg.svd(sample("svd", "cpu"))

@@ -1,3 +1,6 @@
+import functools
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -245,3 +248,38 @@ def test_the_basis_of_tenpy_sites(conserve, device):
         assert abs(UniformMPS.from_tenpy(psi).tensors[0][0, index, 0]) == 1
     with pytest.raises(ValueError, match="bc='infinite'"):
         UniformMPS.from_tenpy(tenpy.MPS.from_product_state([site] * 2, [label] * 2))
+
+
+def from_tenpy(sites, labels, groups=()):
+    """The first ket of a product state of TeNPy, after its sites have been grouped in turn."""
+    import tenpy
+
+    psi = tenpy.MPS.from_product_state(sites, labels, bc="infinite")
+    for size in groups:
+        psi.group_sites(size)
+    return abs(UniformMPS.from_tenpy(psi).tensors[0].numpy().ravel())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("conserve", ["Sz", "parity", None])
+@pytest.mark.parametrize("groups", [[2], [4], [2, 2]], ids=str)
+def test_a_grouped_site_is_the_kronecker_product_of_its_parts(conserve, groups):
+    tenpy = pytest.importorskip("tenpy")
+    count, basis = np.prod(groups), np.eye(3)
+    for labels in itertools.product(range(3), repeat=2):
+        spins = [*labels, 0, 1][:count]
+        found = from_tenpy(
+            [tenpy.SpinSite(1, conserve)] * count, [str(1.0 - m) for m in spins], groups
+        )
+        assert np.array_equal(found, functools.reduce(np.kron, basis[spins]))
+    halves = from_tenpy([tenpy.SpinHalfSite(conserve)] * count, ["up"] * count, groups)
+    assert halves[0] == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("charges", [("N", "Sz"), (None, "Sz"), (None, None)])
+def test_only_a_spin_is_reordered(charges):
+    sites = pytest.importorskip("tenpy.networks.site")
+    for site in (sites.SpinHalfHoleSite(*charges), sites.SpinHalfFermionSite(*charges)):
+        for index, label in enumerate(["empty", "up", "down", "full"][: site.dim]):
+            assert from_tenpy([site], [label])[index] == 1

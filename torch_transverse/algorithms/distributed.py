@@ -60,6 +60,10 @@ def distribute(
     """
     if not callable(run):
         raise TypeError(f"run must be a function of a slice or of one member, got {run!r}")
+    if not isinstance(members, list | tuple | range):  # the entries of those are for `run` to read
+        members = (
+            list(members) if isinstance(members, Iterator) else inputs.plain(members, "members")
+        )
     if isinstance(members, np.ndarray):
         members = torch.from_numpy(np.array(members, order="C"))
     if not isinstance(members, Tensor | list | tuple | range) or getattr(members, "ndim", 1) == 0:
@@ -144,7 +148,8 @@ class _Worker:
 
 
 def _rank_device(device: Any) -> torch.device:
-    if torch.cuda.is_available() and "LOCAL_RANK" in os.environ and device in (None, "cuda"):
+    any_card = device is None or str(device) == "cuda"  # as text, or as a device without an index
+    if torch.cuda.is_available() and "LOCAL_RANK" in os.environ and any_card:
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     return inputs.device_of(device)
 

@@ -10,20 +10,23 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_transverse import inputs
+from torch_transverse.algorithms.copying import Copyable
 from torch_transverse.algorithms.health import Health
 from torch_transverse.algorithms.progress import checked_progress, progress_bar
 from torch_transverse.algorithms.results import Result, Step, collect
 from torch_transverse.algorithms.storage.checkpoint import Checkpoint
 from torch_transverse.algorithms.storage.codec import encode, readable
 from torch_transverse.algorithms.storage.problem import quench_data
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import parse_observables
 from torch_transverse.networks.quench import Quench, recipe_of
 from torch_transverse.truncation.settings import Truncation, truncation_or_default
 
 
-class Evolution(ABC):
+class Evolution(Copyable, ABC):
     """An iterator over the steps 1 to `steps`, each yielded once, that can be left at any time."""
 
+    @full_precision
     def __init__(
         self,
         quench: Quench,
@@ -109,6 +112,7 @@ class Evolution(ABC):
         self._yielded = index
         return self._records[index]
 
+    @full_precision
     def _work(self) -> None:
         self._checkpoint.changed()
         self._advance()

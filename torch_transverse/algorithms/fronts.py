@@ -130,6 +130,7 @@ def require_suitable(truncation: Truncation, grid: Grid, operator: bool) -> None
     method = truncation.method
     if method in ("rtm_sym", "rtm_eig") and (operator or not grid.symmetric):
         culprit = "an operator on one side" if operator else "this step or this state"
+        culprit = culprit if grid.sites is None else "the end of a finite chain"
         raise ValueError(
             f"method={method!r} needs a left vector that mirrors the right one, but {culprit} "
             "breaks the mirror symmetry; use 'rtm' or 'auto'"
@@ -143,5 +144,5 @@ def require_suitable(truncation: Truncation, grid: Grid, operator: bool) -> None
     if grid.space.folded and backwards and not operator:
         raise ValueError(
             "direction='from_final' needs an operator to optimise for: without one, the future of "
-            "a folded network is the identity, and its RTM has rank 1"
+            "a folded network is the identity, and its RTM has rank 1; use 'from_initial'"
         )

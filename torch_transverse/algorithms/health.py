@@ -23,8 +23,8 @@ def warn(message: str) -> None:
 class Health:
     """Collects failed checks. Only the first is kept, since nothing after it can be trusted."""
 
-    def __init__(self, dt: float) -> None:
-        self.dt = dt
+    def __init__(self, dt: float, advice: str = "Raise max_bond.") -> None:
+        self.dt, self.advice = dt, advice
         self.first_bad: int | None = None
         self.reason = ""
         self._announced = False
@@ -48,5 +48,5 @@ class Health:
             self._announced = True
             warn(
                 f"results from t = {self.first_bad * self.dt:g} (step {self.first_bad}) on are not "
-                f"to be trusted: {self.reason}. Raise max_bond, or let converge() choose it."
+                f"to be trusted: {self.reason}. {self.advice}"
             )

@@ -38,7 +38,7 @@ class Record:
         """A copy on another device or in another complex precision; real entries stay real."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        device = None if device is None else inputs.device_of(device)
+        device = None if device is None else inputs.destination(device)
         dtype = None if dtype is None else inputs.complex_dtype(dtype)
 
         def moved(tensor: Tensor) -> Tensor:

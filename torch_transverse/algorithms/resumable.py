@@ -15,6 +15,7 @@ from torch_transverse.algorithms.storage.checkpoint import Checkpoint
 from torch_transverse.algorithms.storage.codec import decode, encode
 from torch_transverse.algorithms.storage.problem import fingerprint, rebuilt_quench, require_same
 from torch_transverse.linalg.autograd import refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.quench import Quench
 from torch_transverse.truncation.settings import Truncation
 
@@ -32,6 +33,7 @@ class Resumable(Evolution):
     _KIND: ClassVar[str]  # its name in files
 
     @classmethod
+    @full_precision
     def resume(
         cls: type[Self],
         path: files.PathLike,

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_transverse import linalg
 from torch_transverse.inputs import choice, instance, positive_number, whole_number
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.tensors.arrays import split_scale
 from torch_transverse.tensors.generalized import DIRECTIONS, Pair, paired
 from torch_transverse.tensors.mps import MPS
@@ -22,6 +23,7 @@ __all__ = ["generalized", "mutual_information", "rdm", "segment", "spectrum", "s
 _MAX_TWO_COPIES = 2**28  # entries of the largest array in a two-copy contraction: 4 GiB
 
 
+@full_precision
 def rdm(mps: MPS, alpha: float = 1) -> Tensor:
     """The real entanglement entropy of one vector: von Neumann's, or Rényi's of order `alpha`."""
     alpha = positive_number(alpha, "alpha")
@@ -29,6 +31,7 @@ def rdm(mps: MPS, alpha: float = 1) -> Tensor:
     return _per_cut(_renyi, spectra, alpha, mps.log_scale.real)
 
 
+@full_precision
 def generalized(left: MPS, right: MPS, alpha: float = 1) -> Tensor:
     """The complex entropy -tr T log T of the RTM T, or log(tr T^alpha) / (1 - alpha)."""
     alpha = positive_number(alpha, "alpha")
@@ -36,6 +39,7 @@ def generalized(left: MPS, right: MPS, alpha: float = 1) -> Tensor:
     return _per_cut(_renyi, _eigenvalues(pair), alpha, pair.past[0][..., 0, 0])
 
 
+@full_precision
 def tsallis(left: MPS, right: MPS, alpha: float = 2) -> Tensor:
     """The complex Tsallis entropy (1 - tr T^alpha) / (alpha - 1) of the RTM T."""
     alpha = positive_number(alpha, "alpha")
@@ -43,6 +47,7 @@ def tsallis(left: MPS, right: MPS, alpha: float = 2) -> Tensor:
     return _per_cut(_tsallis, _eigenvalues(pair), alpha, pair.past[0][..., 0, 0])
 
 
+@full_precision
 def svd(left: MPS, right: MPS, alpha: float = 1, direction: str = "from_initial") -> Tensor:
     """The real entropy of the RTM's singular values, normalised to sum to 1.
 
@@ -62,11 +67,13 @@ def svd(left: MPS, right: MPS, alpha: float = 1, direction: str = "from_initial"
     return _per_cut(_renyi, spectra, alpha, pair.past[0][..., 0, 0].real)
 
 
+@full_precision
 def spectrum(left: MPS, right: MPS) -> list[Tensor]:
     """The RTM's eigenvalues [..., bond] at each cut, by falling modulus; they sum to 1."""
     return _eigenvalues(paired(left, right))
 
 
+@full_precision
 def segment(left: MPS, right: MPS, sites: range | tuple[int, int]) -> Tensor:
     """The complex Rényi-2 entropy -log tr T² of the RTM of the sites start, …, stop - 1.
 
@@ -77,6 +84,7 @@ def segment(left: MPS, right: MPS, sites: range | tuple[int, int]) -> Tensor:
     return _renyi_2(pair, _sites(sites, "sites", len(left)))
 
 
+@full_precision
 def mutual_information(
     left: MPS, right: MPS, first: range | tuple[int, int], second: range | tuple[int, int]
 ) -> Tensor:
@@ -146,6 +154,7 @@ def _per_cut(
 def _sites(value: Any, name: str, length: int) -> set[int]:
     if isinstance(value, range) and value.step == 1:
         value = (value.start, value.stop)
+    value = value.tolist() if hasattr(value, "tolist") else value
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise TypeError(f"{name} must be (start, stop) or a range of step 1, got {value!r}")
     start, stop = (whole_number(end, name) for end in value)

@@ -109,6 +109,7 @@ def entropy_profile(profiles: Any, ax: Any = None) -> Any:
     named = profiles if isinstance(profiles, Mapping) else {"": profiles}
     curves = []
     for name, profile in named.items():
+        profile = profile if isinstance(profile, list) else inputs.plain(profile, "profiles")
         if not isinstance(profile, torch.Tensor | np.ndarray) or profile.ndim not in (1, 2):
             raise TypeError(
                 "profiles must be an array [cuts] or [batch, cuts], or a dict of them, such as "
@@ -209,6 +210,7 @@ def _labels(result: Series, labels: Any) -> list[str]:
     size = result._batch
     if labels is None:
         return [f"member {m}" for m in range(size)] if size else [""]
+    labels = labels if isinstance(labels, list | tuple) else inputs.plain(labels, "labels")
     labels = labels.tolist() if hasattr(labels, "tolist") else labels
     if isinstance(labels, str) or len(labels) != (size or 1):
         raise ValueError(

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_transverse.machine.settings import full_precision
+
 Pullback = Callable[[Tensor], Sequence[Tensor | None]]
 
 
@@ -23,6 +25,16 @@ def refuse(value: Tensor, sources: Sequence[Tensor], reason: str) -> Tensor:
     return attach(value, sources, pullback)
 
 
+def uncast(product: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
+    """product(a, b), with a backward pass that the caller's autocast cannot lower.
+
+    That pass runs outside the library, but autocast leaves complex arrays alone.
+    """
+    if a.dtype != torch.float32 or not (a.requires_grad or b.requires_grad):
+        return product(a, b)
+    return product(a.cfloat(), b.cfloat()).real
+
+
 class _Attached(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, pullback: Pullback, *sources: Tensor) -> Tensor:
@@ -31,6 +43,7 @@ class _Attached(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         sources, twice = ctx.saved_tensors, torch.is_grad_enabled()
         with torch.no_grad():

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_transverse.linalg.fallback import require_finite
+from torch_transverse.machine.settings import full_precision
 
 
+@full_precision
 def expm(a: Tensor) -> Tensor:
     """exp(a) for a [..., n, n], exact to rounding and differentiable."""
     require_finite(a)

@@ -16,6 +16,7 @@ from torch_transverse.linalg.factorisations import (
 )
 from torch_transverse.linalg.fallback import Route, divided, factorise, magnitude, tainted
 from torch_transverse.linalg.rank import kept_rank
+from torch_transverse.machine.settings import full_precision
 
 _NEWTON_STEPS = 60  # each step at least halves a large error, and squares a small one
 
@@ -64,6 +65,7 @@ def _takagi(eigh: Route, a: Tensor) -> tuple[Tensor, Tensor]:
 TAKAGI_ROUTES: tuple[Route, ...] = tuple(partial(_takagi, route) for route in HERMITIAN_ROUTES)
 
 
+@full_precision
 def orthogonal_eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eig:
     """The eigenpairs of largest modulus of a complex symmetric matrix, with vectorsᵀ vectors = 1.
 

@@ -1,6 +1,6 @@
 """Arrays as users type them, turned into tensors and checked without cutting a gradient."""
 
-import functools
+import math
 import reprlib
 from collections.abc import Iterable
 from typing import Any
@@ -9,42 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_transverse.inputs import as_array
+from torch_transverse.linalg.fallback import divided
+from torch_transverse.machine import memory
+
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A finite floating or complex tensor in the precision given, from nested numbers or arrays."""
-    tensor = _convert(value, name)
+    tensor = as_array(value, name, booleans=False)
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty")
     if not torch.isfinite(tensor).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return tensor
-
-
-def _convert(value: Any, name: str) -> Tensor:
-    if isinstance(value, Tensor):
-        if value.dtype == torch.bool:
-            raise TypeError(f"{name} must be made of numbers, got a tensor of booleans")
-        return value if value.is_floating_point() or value.is_complex() else value.cpu().double()
-    if isinstance(value, list | tuple) and (tensors := tensors_in(value)):
-        parts = [_convert(part, name) for part in value]
-        if len({part.shape for part in parts}) > 1:
-            raise ValueError(f"the entries of {name} differ in shape")
-        dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
-        return torch.stack([part.to(tensors[0].device, dtype) for part in parts])
-    try:
-        array = np.array(value, order="C")
-    except ValueError as error:
-        raise ValueError(f"the entries of {name} differ in shape") from error
-    if array.dtype.kind not in "iufc":
-        raise TypeError(f"{name} must be made of numbers, got {reprlib.repr(value)}")
-    return torch.from_numpy(array.astype(float) if array.dtype.kind in "iu" else array)
-
-
-def tensors_in(value: Any) -> list[Tensor]:
-    """The tensors inside nested lists and tuples."""
-    if isinstance(value, list | tuple):
-        return [tensor for part in value for tensor in tensors_in(part)]
-    return [value] if isinstance(value, Tensor) else []
 
 
 def depth(value: Any) -> int:
@@ -73,6 +50,15 @@ def largest(array: Tensor) -> float:
     return float(array.detach().abs().max())
 
 
+def of_order_one(array: Tensor) -> Tensor:
+    """Each member of a batch times the power of 4 that brings its largest modulus close to 1.
+
+    That is exact, and frees all products and tests that follow from the user's units.
+    """
+    size = array.detach().abs().amax(tuple(range(1, array.ndim)), keepdim=True)
+    return divided(array, 4 ** (size.masked_fill(size == 0, 1).log2() / 2).trunc())
+
+
 def hermitian(matrix: Tensor, name: str) -> Tensor:
     """`matrix` [..., n, n] if it is Hermitian to rounding; its gradient is Hermitian too."""
     deviation = largest(matrix - matrix.mH)
@@ -97,7 +83,8 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def kron(*matrices: Tensor) -> Tensor:
     """The Kronecker product of batches of matrices [B, m, n]."""
-    product = matrices[0]
+    product, entries = matrices[0], math.prod(m.shape[1] * m.shape[2] for m in matrices)
+    memory.require(2 * entries, product, "the matrix of an operator", "use one on fewer sites")
     for matrix in matrices[1:]:
         product = product[:, :, None, :, None] * matrix[:, None, :, None, :]
         product = product.flatten(3).flatten(1, 2)

@@ -35,7 +35,7 @@ class Circuit(Model):
         if dt.imag:
             raise ValueError(
                 f"{type(self).__name__} is a circuit: with no Hamiltonian it has no imaginary "
-                "time, so use cooling=0"
+                "time, so use cooling=0 and imaginary=False"
             )
         return self._layers(time, chain)
 

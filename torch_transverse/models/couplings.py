@@ -4,21 +4,24 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_transverse.inputs.arrays import listed, plain, tensors_in
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import (
     as_tensor,
     common_batch,
     describe,
     real,
-    tensors_in,
     tolerance,
 )
 from torch_transverse.models.chain import Chain, place, require_fit
 
-# A drive is first called here, to learn its shape: just after 0, where sin(t)/t is defined.
-FIRST_TIME = 1e-9
+# A model knows no dt, so it learns a drive's shape at t = 0, the one time that every run has. Only
+# a drive that is not defined there, like sin(t)/t, is tried a little further on.
+_FIRST_TIMES = (0.0, 1e-30, 1e-18, 1e-9, -1e-30)
 
 
 class _Entries:
@@ -26,11 +29,10 @@ class _Entries:
 
     def __init__(self, entries: Iterable[Any]) -> None:
         kind = type(self).__name__
-        if isinstance(entries, str) or not isinstance(entries, Iterable):
-            raise TypeError(f"{kind} takes a list of entries, got {entries!r}")
+        given = listed(entries, kind)
         # An array stays whole, so that its entries follow an optimiser's updates.
-        self._source: Any = entries if hasattr(entries, "ndim") else tuple(entries)
-        if getattr(entries, "ndim", 1) == 0 or not self.entries:
+        self._source: Any = given if hasattr(given, "ndim") else tuple(given)
+        if not self.entries:
             raise ValueError(f"{kind} takes a list of at least one entry, got {entries!r}")
 
     @property
@@ -65,6 +67,7 @@ class Coupling:
         reshape: Brings other accepted layouts into the one with `rank` axes.
     """
 
+    @full_precision
     def __init__(
         self,
         value: Any,
@@ -73,14 +76,13 @@ class Coupling:
         check: Callable[[Tensor, str], Tensor] | None = real,
         reshape: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self.value, self.name = value, name
+        self.value, self.name = plain(value, name), name
         self._rank, self._check, self._reshape = rank, check, reshape
         entries = self._entries()
         self.cell = len(entries)
         self.driven = any(callable(entry) for _, entry in entries)
         self.is_zero = all(type(entry) in (int, float) and entry == 0 for _, entry in entries)
-        with torch.no_grad():
-            first = [self._read(entry, label, FIRST_TIME) for label, entry in entries]
+        self.first_time, first = self._first_reading()
         self.batch = common_batch((label, size) for (label, _), (_, size) in zip(entries, first))
         self.tolerance = max(tolerance(values) for values, _ in first)
         self.shape = tuple(first[0][0].shape[1:])
@@ -97,6 +99,24 @@ class Coupling:
         """The values [batch, *shape] on each site of its cell."""
         require_fit(self.cell, self.name, chain, on_bonds)
         return tuple(self._placed(entry, label, time, chain) for label, entry in self._entries())
+
+    @torch.no_grad()
+    def meet(self, time: float) -> None:
+        """Read a drive in the first step of a run: a pulse may be a plain 0 before it, at t = 0."""
+        if self.driven and self.batch is None:
+            entries = self._entries()
+            self.batch = common_batch((name, self._read(e, name, time)[1]) for name, e in entries)
+
+    @torch.no_grad()
+    def _first_reading(self) -> tuple[float, list[tuple[Tensor, int | None]]]:
+        failures = []
+        for time in _FIRST_TIMES if self.driven else _FIRST_TIMES[:1]:
+            try:
+                with np.errstate(all="ignore"):
+                    return time, [self._read(entry, name, time) for name, entry in self._entries()]
+            except Exception as failure:  # whatever the user's function raises
+                failures.append(failure)
+        raise failures[0]
 
     def _entries(self) -> list[tuple[str, Any]]:
         named = [(self.name, self.value)]
@@ -115,7 +135,7 @@ class Coupling:
     def _read(self, entry: Any, label: str, time: float) -> tuple[Tensor, int | None]:
         """One entry's values [batch, *shape] in their own precision, and its batch size."""
         if callable(entry):
-            label = f"{label} at t = {round(time, 8):g}"
+            label = f"{label} at t = {time:g}"
             values = as_tensor(_call(entry, time), label)
             if self._rank == 0 and values.numel() == 1:
                 values = values.reshape(())

@@ -1,12 +1,12 @@
 """Couplings beyond nearest neighbours, from their terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_transverse.inputs import whole_number
+from torch_transverse.inputs import plain, whole_number
 from torch_transverse.models.arrays import identity, largest
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.couplings import Coupling, require_shape, site_dimension
@@ -30,6 +30,7 @@ class LongRange(BlockModel):
     def __init__(
         self, onsite: Sequence[Any] = (), pairs: Sequence[Any] = (), decaying: Sequence[Any] = ()
     ) -> None:
+        onsite, pairs, decaying = _plain(onsite=onsite, pairs=pairs, decaying=decaying)
         self._settings = {"onsite": onsite, "pairs": pairs, "decaying": decaying}
         self._onsite = [_factors(*term) for term in _listed(onsite, "onsite", "(c, P)")]
         self._pairs = [
@@ -94,6 +95,24 @@ class LongRange(BlockModel):
         for left, right, operator in entries:
             W[:, left, right] += operator
         return self._checked(Blocks.of(W))
+
+
+def _plain(**terms: Any) -> list[Any]:
+    """The lists of terms in plain arrays. An operator that was one object in several stays so."""
+    seen: dict[int, tuple[Any, Any]] = {}
+
+    def once(part: Any, name: str) -> Any:
+        return seen.setdefault(id(part), (part, plain(part, name)))[1]
+
+    return [
+        [
+            tuple(once(part, name) for part in term) if isinstance(term, list | tuple) else term
+            for term in given
+        ]
+        if isinstance(given, list | tuple | Iterator)
+        else given
+        for name, given in terms.items()
+    ]
 
 
 def _listed(terms: Any, name: str, form: str) -> list[tuple[str, Sequence[Any]]]:

@@ -57,6 +57,13 @@ class Model(ABC):
         depend on neither `time` nor `dt`.
         """
 
+    def _meet(self, time: float) -> None:
+        """Learn the batch of each drive, from the middle of a run's first step."""
+        for coupling in self._couplings:
+            coupling.meet(time)
+        sizes = [(coupling.name, coupling.batch) for coupling in self._couplings]
+        self.batch = common_batch([*sizes, ("the model", self.batch)])
+
     def speed(self, time: float, chain: Chain) -> float:
         """Sites per unit time at which correlations spread; infinity asks for the full cone."""
         return math.inf

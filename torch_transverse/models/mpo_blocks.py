@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg.factorisations import qr
+from torch_transverse.linalg.factorisations import qr, singular_values
 from torch_transverse.models.arrays import largest
 from torch_transverse.models.splitting import strength
 
@@ -52,13 +52,13 @@ class Blocks(NamedTuple):
         """Σ distance × 2 × the nuclear norm of the term that spans it, the largest of the batch."""
         total = 2 * strength(self.terms(2)[1], self.D.shape[-1])
         head, tails = _head(self.C), _tails(self.A, self.B)
-        next(tails)
+        unit = largest(head) * largest(next(tails))
         for distance, tail in zip(range(2, MAX_DISTANCE), tails):
-            total = total + 2 * distance * torch.linalg.svdvals(head @ tail).sum(-1)
+            total = total + 2 * distance * singular_values(head @ tail).sum(-1)
             left_over = distance * largest(head) * largest(tail)
             if left_over <= 1e-6 * largest(total):
                 return largest(total)
-            if left_over > 1e12:  # couplings that grow with distance
+            if left_over > 1e12 * unit:  # couplings that grow with distance
                 break
         return math.inf
 

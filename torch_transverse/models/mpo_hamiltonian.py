@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_transverse.models.arrays import identity, kron, largest, tolerance
 from torch_transverse.models.chain import Chain
-from torch_transverse.models.couplings import FIRST_TIME, Coupling, require_shape
+from torch_transverse.models.couplings import Coupling, require_shape
 from torch_transverse.models.model import Model
 from torch_transverse.models.mpo_blocks import Blocks
 from torch_transverse.models.mpo_step import second_order_step
@@ -29,7 +29,10 @@ class BlockModel(Model):
         if self.cell > 1:
             raise ValueError(f"{type(self).__name__} is uniform, and takes no PerSite")
         with torch.no_grad():  # reading the blocks checks them
-            self._blocks(FIRST_TIME, Chain(torch.device("cpu"), torch.complex128))
+            self._blocks(
+                max((c.first_time for c in couplings), key=abs),
+                Chain(torch.device("cpu"), torch.complex128),
+            )
 
     @abstractmethod
     def _blocks(self, time: float, chain: Chain) -> Blocks:
@@ -130,7 +133,10 @@ def _split(W: Tensor, rounding: float) -> Blocks:
     frame = torch.zeros_like(W)
     frame[:, 0, 0] = frame[:, -1, -1] = identity(W.shape[-1], W)
     rest = W.detach() - frame
-    if max(largest(rest[:, :, 0]), largest(rest[:, -1])) > rounding:
+    stray = max(largest(rest[:, 1:, 0]), largest(rest[:, -1, :-1]))  # these have the units of H
+    corners = max(largest(rest[:, 0, 0]), largest(rest[:, -1, -1]))
+    terms = max(largest(rest[:, 0, 1:]), largest(rest[:, :-1, -1]))
+    if corners > rounding or stray > rounding * min(1, terms):
         raise ValueError(
             "W must have the form [[1, C, D], [0, A, B], [0, 0, 1]] on the legs [left, right, out, "
             "in]; if yours is lower triangular, reverse the order of both virtual legs"

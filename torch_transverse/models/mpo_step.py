@@ -7,6 +7,7 @@ import itertools
 import torch
 from torch import Tensor
 
+from torch_transverse.linalg.fallback import divided, magnitude
 from torch_transverse.models.arrays import identity
 from torch_transverse.models.mpo_blocks import Blocks
 from torch_transverse.models.rows import MPORow
@@ -56,5 +57,10 @@ def second_order_step(blocks: Blocks, tau: complex) -> MPORow:
 
 def _balance(B: Tensor, C: Tensor) -> Tensor:
     """The constant g [batch, 1, 1, 1, 1] that gives gC and B/g the same norm; 1 if either is 0."""
-    b, c = (torch.linalg.vector_norm(x.detach(), dim=(1, 2, 3, 4), keepdim=True) for x in (B, C))
-    return (b / c).sqrt().masked_fill(b * c == 0, 1)
+    b, c = (_norm(block.detach().flatten(1, 3))[..., None, None].sqrt() for block in (B, C))
+    return (b / c).masked_fill((b == 0) | (c == 0), 1)
+
+
+def _norm(matrices: Tensor) -> Tensor:
+    scale = magnitude(matrices)  # so that no square underflows
+    return torch.linalg.vector_norm(divided(matrices, scale), dim=(1, 2), keepdim=True) * scale

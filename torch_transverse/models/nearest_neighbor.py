@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_transverse.models.arrays import hermitian, identity, kron
+from torch_transverse.models.arrays import hermitian, identity, kron, of_order_one
 from torch_transverse.models.chain import Chain, repeated
 from torch_transverse.models.couplings import (
     Coupling,
@@ -48,7 +48,7 @@ class NearestNeighbor(BondModel):
         given = self._bonds(time, chain)
         bonds, lefts, rights = zip(*(separate(bond, self.dim) for bond in given))
         fixed = self._bond.is_fixed
-        if fixed and self._commute(bonds, given, chain):
+        if fixed and self._commute(given, chain):
             rows: list[Row] = [commuting_row(bonds, dt, chain)]
         else:
             rows = brickwork_rows(bonds, dt, chain)
@@ -63,8 +63,10 @@ class NearestNeighbor(BondModel):
             fields.append(field)
         return between_fields(rows, tuple(fields), dt)
 
-    def _commute(self, bonds: Cell, given: Cell, chain: Chain) -> bool:
+    def _commute(self, given: Cell, chain: Chain) -> bool:
         """Whether each interaction commutes with the next, to the rounding of the given bonds."""
+        given = tuple(map(of_order_one, given))
+        bonds = [separate(bond, self.dim)[0] for bond in given]
         one, count = identity(self.dim, bonds[0]), len(bonds)
         for x in range(count if chain.sites is None else min(count, chain.sites - 2)):
             y = (x + 1) % count

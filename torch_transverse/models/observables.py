@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Set
+from collections.abc import KeysView, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_transverse.inputs import plain
 from torch_transverse.linalg.factorisations import spectral_norm
 from torch_transverse.models.arrays import as_tensor, depth, describe
 from torch_transverse.models.chain import Chain, place
@@ -71,7 +72,11 @@ def parse_observables(observables: Any, model: Model, chain: Chain) -> dict[str,
     if observables is None:
         observables = model.default_observable
     named: dict[str, Any] = {}
-    entries = sorted(observables, key=str) if isinstance(observables, Set) else observables
+    entries = observables
+    if isinstance(observables, Set) and not isinstance(observables, KeysView):
+        entries = sorted(observables, key=str)
+    elif not isinstance(observables, list | tuple | Mapping):
+        entries = plain(observables, "observables")
     for entry in entries if isinstance(entries, list | tuple) else [entries]:
         group = {entry: entry} if isinstance(entry, str) else entry
         if not isinstance(group, Mapping) or not all(isinstance(key, str) for key in group):
@@ -82,7 +87,7 @@ def parse_observables(observables: Any, model: Model, chain: Chain) -> dict[str,
         for key, spec in group.items():
             if key in named and not (isinstance(spec, str) and spec == named[key]):
                 raise ValueError(f"observables has two entries named {key!r}")
-            named[key] = spec
+            named[str(key)] = spec
     return {
         key: parse_operator(spec, model, chain, f"observables[{key!r}]")
         for key, spec in named.items()
@@ -91,7 +96,7 @@ def parse_observables(observables: Any, model: Model, chain: Chain) -> dict[str,
 
 def parse_operator(operator: Any, model: Model, chain: Chain, name: str = "operator") -> Observable:
     """One observable, from a name, a matrix on k sites, or a list with one of those per site."""
-    observable = Observable(operator, name, model, chain)
+    observable = Observable(plain(operator, name), name, model, chain)
     with torch.no_grad():
         terms = observable.terms()
     width = max(term.site + term.width(model.dim) for term in terms)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_transverse.linalg.exponential import expm
+from torch_transverse.linalg.factorisations import singular_values
+from torch_transverse.linalg.fallback import divided, magnitude
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.chain import Chain, place, repeated
 from torch_transverse.models.couplings import Coupling
@@ -106,4 +108,5 @@ def separate(bond: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
 def strength(bond: Tensor, dim: int) -> Tensor:
     """Σ s [batch], where the bond's interaction is Σ s A ⊗ B in bases with tr(A†A)/d = 1."""
     legs = separate(bond, dim)[0].reshape(-1, dim, dim, dim, dim)
-    return torch.linalg.svdvals(legs.transpose(2, 3).reshape(bond.shape)).sum(-1) / dim
+    scale = magnitude(matrix := legs.transpose(2, 3).reshape(bond.shape))
+    return singular_values(divided(matrix, scale)).sum(-1) * scale[:, 0, 0] / dim

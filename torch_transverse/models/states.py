@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_transverse.inputs import choice
+from torch_transverse.inputs import choice, plain
+from torch_transverse.inputs.arrays import tensors_in
+from torch_transverse.linalg import eigh
 from torch_transverse.models.arrays import (
     as_tensor,
     common_batch,
     depth,
     hermitian,
-    tensors_in,
+    of_order_one,
     tolerance,
 )
 from torch_transverse.models.chain import Chain, place, repeated, require_fit
@@ -62,6 +64,7 @@ class State:
 
 def parse_state(state: Any, dim: int, chain: Chain, name: str = "state") -> State:
     """The state that a name, vector, density matrix, unit cell, batch or uniform MPS stands for."""
+    state = plain(state, name)
     if isinstance(state, str):
         return parse_state(_named(state, dim, name), dim, chain, name)
     if isinstance(state, UniformMPS):
@@ -76,6 +79,7 @@ def parse_state(state: Any, dim: int, chain: Chain, name: str = "state") -> Stat
     if array.shape in ((dim, dim), (*array.shape[:1], dim, dim)):
         trained = any(tensor.requires_grad for tensor in tensors_in(state))
         return _from_densities(array, trained, chain, name)
+    array = array[:, 0] if array.shape == (dim, 1) else array  # a column
     if array.ndim in (1, 2) and array.shape[-1] == dim:
         batch = len(array) if array.ndim == 2 else None
         return _from_vectors(array.reshape(-1, dim), batch, chain, name)
@@ -124,10 +128,9 @@ def _parts(entries: Sequence[Any], dim: int, chain: Chain, name: str) -> list[St
 
 
 def _from_vectors(vectors: Tensor, batch: int | None, chain: Chain, name: str) -> State:
-    scale = vectors.detach().abs().amax(-1, keepdim=True)
-    if not scale.all():
+    if not (vectors != 0).any(-1).all():
         raise ValueError(f"{name} is the zero vector, which cannot be normalised")
-    vectors = place(vectors / torch.exp2(scale.log2().round()), chain)  # exact, and of order 1
+    vectors = place(of_order_one(vectors), chain)
     vectors = vectors / torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
     one = (vectors.new_ones(1, 1, 1),)
     density = vectors[:, :, None] * vectors[:, None, :].conj()
@@ -139,15 +142,17 @@ def _from_densities(array: Tensor, trained: bool, chain: Chain, name: str) -> St
     batch = len(array) if array.ndim == 3 else None
     hint = "for vectors on several sites use PerSite([...]), and for a batch of them Batch([...])"
     try:
-        given = hermitian(array if batch else array[None], f"{name}, as a density matrix,")
+        given = hermitian(
+            of_order_one(array if batch else array[None]), f"{name}, as a density matrix,"
+        )
     except ValueError as error:
         raise ValueError(f"{error}; {hint}") from None
-    weights = torch.linalg.eigvalsh(given.detach())
+    weights = eigh(given.detach()).values.sort().values
     top = weights[:, -1]
     if not ((top > 0) & (weights[:, 0] >= -tolerance(given) * top)).all():
         raise ValueError(
             f"{name}, as a density matrix, must be positive and not zero, but has the eigenvalue "
-            f"{float(weights.min()):.2g}; {hint}"
+            f"{float(eigh(array.detach()).values.min()):.2g}; {hint}"
         )
     rounding = 8 * torch.finfo(given.dtype).eps
     if not trained and (weights[:, -2] <= rounding * top).all():
@@ -171,7 +176,7 @@ def _correlated(state: UniformMPS, dim: int, chain: Chain, name: str) -> State:
             f"on a chain of {chain.sites} sites {name} must have bonds of size 1 at both ends, "
             f"got {ends[0]} and {ends[1]}"
         )
-    arrays = normalised([place(tensor, chain) for tensor in tensors], name)
+    arrays = normalised([place(of_order_one(tensor[None])[0], chain) for tensor in tensors], name)
     kets, lefts, rights = (tuple(array[None] for array in cell) for cell in arrays)
     return State(None, kets, (), lefts, rights)
 

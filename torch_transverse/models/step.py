@@ -1,11 +1,13 @@
 """One whole time step: Trotter stages, and dissipation round each of them."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
+from torch_transverse.inputs import plain
 from torch_transverse.models.arrays import common_batch, depth, identity, kron
 from torch_transverse.models.chain import Chain, repeated, require_fit
 from torch_transverse.models.couplings import Coupling, require_shape
@@ -18,10 +20,11 @@ _OUTER = 1 / (4 - 4 ** (1 / 3))
 STAGES = {2: (1.0,), 4: (_OUTER, _OUTER, 1 - 4 * _OUTER, _OUTER, _OUTER)}
 
 
-def parse_jumps(jumps: Any, dim: int, chain: Chain) -> tuple[Coupling, ...]:
-    """On-site Lindblad operators, from a list of them or a lone one."""
+def parse_jumps(jumps: Any, dim: int, chain: Chain, dt: float = 0) -> tuple[Coupling, ...]:
+    """On-site Lindblad operators, from a list of them or a lone one, for steps of `dt`."""
     if jumps is None:
         return ()
+    jumps = plain(jumps, "jumps")
     listed = depth(jumps) > 2 or (isinstance(jumps, list | tuple) and depth(jumps) < 2)
     operators = tuple(
         Coupling(jump, f"jumps[{k}]", 2, check=None)
@@ -29,9 +32,19 @@ def parse_jumps(jumps: Any, dim: int, chain: Chain) -> tuple[Coupling, ...]:
     )
     for operator in operators:
         require_shape(operator, dim, dim)
+        if dt:
+            operator.meet(dt / 2)
         require_fit(operator.cell, operator.name, chain)
     common_batch((operator.name, operator.batch) for operator in operators)
     return operators
+
+
+def reading_times(steps: int, dt: float) -> list[float]:
+    """The times at which drives are read for the observables of the steps 0 to `steps`.
+
+    6 × 0.1 lies beyond a table that ends at 0.6, so the last is drawn in by a few roundings.
+    """
+    return [index * dt for index in range(steps)] + [steps * dt * (1 - 8 * sys.float_info.epsilon)]
 
 
 def step_rows(

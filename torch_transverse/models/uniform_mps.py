@@ -1,6 +1,7 @@
 """Correlated initial states: matrix product states with a unit cell."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_transverse.inputs import whole_number
+from torch_transverse.inputs import plain, whole_number
 from torch_transverse.models.arrays import as_tensor, depth, identity, largest
 
 MAX_ROUNDS = 2500  # of 8 cells each: enough for a correlation length of about 500 cells
@@ -23,7 +24,9 @@ class UniformMPS:
     """
 
     def __init__(self, tensors: Any) -> None:
-        self._read: Callable[[], tuple[Tensor, ...]] = functools.partial(_checked, tensors)
+        self._read: Callable[[], tuple[Tensor, ...]] = functools.partial(
+            _checked, plain(tensors, "tensors")
+        )
         self._read()
 
     @property
@@ -39,7 +42,8 @@ class UniformMPS:
             vector: The dim**n amplitudes of a cell of n sites, with the first site slowest.
             dim: The dimension of one site.
         """
-        read = functools.partial(_split_cell, vector, whole_number(dim, "dim", minimum=2))
+        dim = whole_number(dim, "dim", minimum=2)
+        read = functools.partial(_split_cell, plain(vector, "vector"), dim)
         state = cls(read())
         state._read = read
         return state
@@ -49,7 +53,7 @@ class UniformMPS:
         """The state of an infinite TeNPy MPS.
 
         Spins are reordered to run from up to down. Other sites take the order that they have in
-        TeNPy without conserved charges.
+        TeNPy without conserved charges. A grouped site is the Kronecker product of its parts.
         """
         if not hasattr(psi, "get_B"):
             raise TypeError(f"psi must be a TeNPy MPS, got {type(psi).__name__}")
@@ -57,16 +61,34 @@ class UniformMPS:
             raise ValueError(f"psi must have bc='infinite', got {psi.bc!r}")
         tensors = []
         for x, site in enumerate(psi.sites):
-            order = np.argsort(site.perm)
-            if "Sz" in site.opnames:
-                m = np.diag(site.get_op("Sz").to_ndarray()).real
-                order = np.argsort(-m) if len(set(m)) == len(m) else order
-            tensors.append(psi.get_B(x, "B").transpose(["vL", "p", "vR"]).to_ndarray()[:, order])
+            tensor = psi.get_B(x, "B")
+            if tensor.rank != 3:
+                raise ValueError(
+                    f"psi must be a pure state, got the legs {tensor.get_leg_labels()}"
+                )
+            tensors.append(tensor.transpose(["vL", "p", "vR"]).to_ndarray()[:, _our_order(site)])
         return cls(tensors)
 
     def __repr__(self) -> str:
         tensors = self.tensors
         return f"UniformMPS(dim={tensors[0].shape[1]}, bonds={[len(a) for a in tensors]})"
+
+
+def _our_order(site: Any) -> list[int]:
+    """TeNPy's index of each of our basis states; it sorts its own by their charges."""
+    if hasattr(site, "kroneckerproduct"):  # a grouped site, whose labels join those of its parts
+        parts = []
+        for part, tag in zip(site.sites, site.labels):
+            labels = {index: f"{label}_{tag}" for label, index in part.state_labels.items()}
+            parts.append([labels.get(index, "") for index in _our_order(part)])
+        if all(map(all, parts)):
+            return [site.state_labels[" ".join(labels)] for labels in itertools.product(*parts)]
+        raise ValueError("psi has a grouped site whose parts lack state labels; use group_split()")
+    if "Sz" in site.opnames:
+        m = np.diag(site.get_op("Sz").to_ndarray()).real
+        if np.allclose(np.sort(m), np.arange(len(m)) - (len(m) - 1) / 2):  # a spin, and no other
+            return np.argsort(-m).tolist()
+    return np.argsort(site.perm).tolist()
 
 
 def _checked(given: Any) -> tuple[Tensor, ...]:
@@ -89,7 +111,7 @@ def _split_cell(given: Any, dim: int) -> tuple[Tensor, ...]:
     """Identities carry the outer sites to the middle one, which holds the amplitudes."""
     vector = as_tensor(given, "vector")
     sites = round(math.log(vector.numel(), dim))
-    if sites < 1 or vector.shape not in ((dim**sites,), (dim,) * sites):
+    if sites < 1 or vector.shape not in ((dim**sites,), (dim**sites, 1), (dim,) * sites):
         raise ValueError(f"vector must have {dim}**n entries, got shape {list(vector.shape)}")
     middle = sites // 2
     before = [identity(dim ** (x + 1), vector).reshape(dim**x, dim, -1) for x in range(middle)]

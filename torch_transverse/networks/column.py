@@ -13,24 +13,33 @@ of the mirrored network.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_transverse.linalg.autograd import uncast
+from torch_transverse.machine import memory
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One tensor of a column, with the metrics [batch, n] of the cuts to its left and right."""
+    """One tensor of a column, with the metrics [batch, n] of the cuts to its left and right.
+
+    Attributes:
+        undamped: The same block without damping, if it is shared by several gauges.
+    """
 
     tensor: Tensor
     left: Tensor
     right: Tensor
+    undamped: "Block | None" = None
 
     @cached_property
     def mirrored(self) -> "Block":
-        return Block(self.tensor.transpose(2, 3), self.right, self.left)
+        undamped = self.undamped and self.undamped.mirrored
+        return Block(self.tensor.transpose(2, 3), self.right, self.left, undamped)
 
     @cached_property
     def flipped(self) -> "Block":
@@ -108,7 +117,7 @@ class Vector(NamedTuple):
 def merged(columns: Sequence[Column]) -> Column:
     """Neighbouring columns as one, whose vertical leg runs over all of theirs."""
     rows = list(zip(*(column.blocks for column in columns)))
-    blocks = {row: reduce(_beside, row) for row in dict.fromkeys(rows)}
+    blocks = {row: reduce(beside, row) for row in dict.fromkeys(rows)}
     bottom, top = kron([c.bottom for c in columns]), kron([c.top for c in columns])
     return Column(bottom, [blocks[row] for row in rows], top)
 
@@ -127,9 +136,14 @@ def identity_column(metrics: list[Tensor], like: Tensor) -> Column:
     return Column(end, blocks, end)
 
 
-def _beside(left: Block, right: Block) -> Block:
+def beside(left: Block, right: Block) -> Block:
+    """Two neighbouring blocks as one."""
     joined = left.tensor * left.right[:, None, None, :, None]
-    tensor = torch.einsum("bilmo,bjmrp->bijlrop", joined, right.tensor)
+    entries = joined[0].numel() * right.tensor[0].numel() // joined.shape[3] ** 2
+    memory.require(
+        3 * entries, joined, "joining two columns", "use smaller sites, or fewer at once"
+    )
+    tensor = uncast(partial(torch.einsum, "bilmo,bjmrp->bijlrop"), joined, right.tensor)
     return Block(tensor.flatten(5, 6).flatten(1, 2), left.left, right.right)
 
 

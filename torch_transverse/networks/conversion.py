@@ -3,12 +3,14 @@
 Users always get the paper's gauge: complex, undamped, in matrix units, and with no metric.
 """
 
+from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import torch
 
 from torch_transverse import inputs
-from torch_transverse.networks.column import Vector
+from torch_transverse.networks.column import Block, Vector, beside
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
 from torch_transverse.tensors import MPS
@@ -25,9 +27,21 @@ def to_mps(vector: Vector, grid: Grid, cut: int, batched: bool) -> MPS:
     return MPS([array[member] for array in arrays], log_scale=log_scale[member])
 
 
+def from_pair(pair: Sequence[Any], grid: Grid, name: str) -> tuple[Vector, Vector]:
+    """A user's left and right vectors for the first layers of cut 0, each up to a phase."""
+    left, right = (inputs.instance(mps, name, MPS) for mps in pair)
+    if len(left) != len(right):
+        raise ValueError(
+            f"the two vectors of {name} must have the same length, but left has {len(left)} sites "
+            f"and right has {len(right)}"
+        )
+    return from_mps(left, grid, 0, name), from_mps(right, grid, 0, name)
+
+
 def from_mps(mps: MPS, grid: Grid, cut: int, name: str) -> Vector:
-    """A user's vector for the first layers of a cut, up to a phase."""
-    inputs.instance(mps, name, MPS)
+    """One such vector, at any cut."""
+    if len(inputs.instance(mps, name, MPS)) > grid.height:
+        raise ValueError(f"{name} has {len(mps)} sites, more than the {grid.height} of these steps")
     gauges = grid.gauges(cut)[: len(mps)]
     dims = tuple(gauge.shape[1] for gauge in gauges)
     if mps.site_dims != dims:
@@ -38,7 +52,7 @@ def from_mps(mps: MPS, grid: Grid, cut: int, name: str) -> Vector:
     if not torch.isfinite(mps.log_norm()).all():
         raise ValueError(f"{name} must be a finite vector that is not zero")
     tensors = [
-        torch.linalg.solve(gauge[:, None], array.detach().expand(grid.batch, *array.shape[-3:]))
+        _inverse(gauge)[:, None] @ array.detach().expand(grid.batch, *array.shape[-3:])
         for gauge, array in zip(gauges, mps.arrays)
     ]
     if grid.space.real:
@@ -57,6 +71,11 @@ def cell_arrays(grid: Grid, edge: Side | None, batched: bool) -> list[torch.Tens
     return arrays if batched else [array[0] for array in arrays]
 
 
+def _inverse(gauge: torch.Tensor) -> torch.Tensor:
+    """The columns of a gauge are orthogonal."""
+    return (gauge / gauge.abs().square().sum(1, keepdim=True)).mH
+
+
 def _paper_arrays(grid: Grid, site: int, edge: Side | None) -> list[torch.Tensor]:
     column, dtype = grid.column(site, edge=edge), grid.space.dtype
     arrays = []
@@ -71,7 +90,8 @@ def _paper_arrays(grid: Grid, site: int, edge: Side | None) -> list[torch.Tensor
 
 
 def _joined(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-    return torch.einsum("bilmo,bjmrp->bijlrop", left, right).flatten(5, 6).flatten(1, 2)
+    ones = left.real.new_ones(1, 1)
+    return beside(Block(left, ones, ones), Block(right, ones, ones)).tensor
 
 
 def _real_part(tensors: list[torch.Tensor]) -> list[torch.Tensor]:

@@ -12,6 +12,7 @@ class Foot(Layer):
 
     def __init__(self, state: State, space: Space) -> None:
         self.state, self.space, self.cell = state, space, state.cell
+        self.vertical = state.kets[0].shape[2]
 
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return self.differentiable(site, ends).detach()
@@ -46,6 +47,7 @@ class Adjoint(Layer):
 
     def __init__(self, layer: Layer) -> None:
         self.layer, self.space, self.cell = layer, layer.space, layer.cell
+        self.vertical = layer.vertical
 
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return _adjoint(self.layer.tensor(site, ends))

@@ -3,15 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_transverse.machine import memory
 from torch_transverse.networks.column import Block, Column, Vector
 from torch_transverse.networks.layer import Layer, Side
 from torch_transverse.networks.space import Space
+
+_COPIES = 5  # of each tensor: bare, damped, and in the layouts that the kernels multiply by
+_WORKING = 8  # of the largest one, while it is folded or split
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,7 @@ class Grid:
         batch: The size of the batch axis of every array handed out.
         sites: The length of a finite chain, whose ends need not be asked for.
         sources: Those of the arrays that the network was made from that require grad.
+        log_size: The logarithm [batch], per site, of the scale of its steps that are not unitary.
     """
 
     layers: tuple[Layer, ...]
@@ -41,6 +47,7 @@ class Grid:
     sites: int | None = None
     sources: tuple[Tensor, ...] = ()
     damping: float = 1.0
+    log_size: Tensor | float = 0.0
     _cache: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -65,6 +72,17 @@ class Grid:
             for x in range(layer.cell)
         ]
         return all(_equal(a.detach(), b.detach()) for a, b in ends + mirrors)
+
+    def require_room(self, *ways_out: str) -> None:
+        """Raise MemoryError if the columns' own tensors do not fit, before any is made."""
+        power, entries, largest = 1 + self.space.folded, 0, 0
+        for layer in dict.fromkeys(self.layers):
+            legs = [layer.strengths(cut).shape[1] for cut in range(layer.cell + 1)]
+            sizes = [(left * layer.vertical * right) ** power for left, right in pairwise(legs)]
+            entries, largest = entries + _COPIES * sum(sizes), max(largest, *sizes)
+        like = self.space.stored(self.space.eye(1)).expand(self.batch, 1)
+        ways = (*ways_out, "use smaller sites, gates of lower rank or a state of smaller bond")
+        memory.require(entries + _WORKING * largest, like, "building the network's columns", *ways)
 
     def damped(self, damping: float) -> "Grid":
         """The same network in another gauge."""
@@ -191,7 +209,10 @@ class Grid:
 
     def _block(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Block:
         def make() -> Block:
-            return self._dressed(self._tensor(layer, site, ends), layer, site, ends)
+            block = self._dressed(tensor := self._tensor(layer, site, ends), layer, site, ends)
+            bare = partial(Block, tensor, block.left.sgn(), block.right.sgn())
+            key = "tensor", "block", layer, site % layer.cell, ends
+            return replace(block, undamped=self._cached(bare, *key))
 
         return self._cached(make, "block", layer, site % layer.cell, ends)
 

@@ -6,12 +6,14 @@ Every array has the legs [batch, in, left, right, out], with time running from `
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Literal
 
 import torch
 
+from torch_transverse.linalg.autograd import uncast
 from torch_transverse.linalg.schmidt import schmidt
+from torch_transverse.machine import memory
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index, Tensor
@@ -26,6 +28,7 @@ class Layer(ABC):
 
     cell: int
     space: Space
+    vertical: int  # the size of the plain legs in and out, together
 
     @abstractmethod
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
@@ -47,7 +50,7 @@ class RowLayer(Layer):
     """Consecutive rows of which at most one crosses each cut."""
 
     def __init__(self, rows: Sequence[Row], dim: int, space: Space) -> None:
-        self.rows, self.dim, self.space = rows, dim, space
+        self.rows, self.dim, self.space, self.vertical = rows, dim, space, dim**2
         self.cell = math.lcm(*(row.cell for row in rows))
         self._splits: dict[torch.Tensor, tuple[Halves, torch.Tensor]] = {}
 
@@ -157,11 +160,13 @@ def _mpo_tensor(row: MPORow, ends: tuple[Side, ...]) -> torch.Tensor:
 
 def _stacked(factors: Sequence[torch.Tensor]) -> torch.Tensor:
     """The factors applied one after another, the first one first."""
-    return reduce(_then, factors)
+    return reduce(partial(uncast, _then), factors)
 
 
 def _then(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
     i, l1, r1, between = map(Index, first.shape[1:])
     l2, r2, o = map(Index, second.shape[2:])
+    entries = first[0].numel() * second[0].numel() // between.dim**2
+    memory.require(2 * entries, first, "the tensor of one step", "use order=2, or smaller sites")
     product = Tensor(first, (i, l1, r1, between)) * Tensor(second, (between, l2, r2, o))
     return product.array(i, l1, l2, r1, r2, o).flatten(4, 5).flatten(2, 3)

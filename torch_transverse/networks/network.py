@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torch_transverse import inputs
 from torch_transverse.linalg.autograd import refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import Observable
 from torch_transverse.networks.conversion import cell_arrays
 from torch_transverse.networks.grid import Grid
@@ -49,9 +50,11 @@ class Network:
         end: Side = "left" if inputs.choice(side, "side", ("left", "right")) == "left" else "right"
         return MPS(array.flatten(-3, -2) for array in self._arrays(end))
 
+    @full_precision
     def _arrays(self, edge: Side | None) -> list[Tensor]:
         if self._grid.sites is not None or not self._grid.height:
             raise ValueError("only an infinite chain with steps > 0 has a transfer matrix")
+        self._grid.require_room()
         reason = "columns and edges carry no gradient; differentiate the result of an algorithm"
         arrays = cell_arrays(self._grid, edge, self._batched)
         return [refuse(array, self._grid.sources, reason) for array in arrays]

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 
 from torch_transverse import inputs
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import common_batch, describe
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.model import Model
 from torch_transverse.models.observables import parse_operator
 from torch_transverse.models.rows import MPORow
 from torch_transverse.models.states import parse_state
-from torch_transverse.models.step import parse_jumps, step_rows
+from torch_transverse.models.step import parse_jumps, reading_times, step_rows
 from torch_transverse.networks.layer import RowLayer, Side
 from torch_transverse.networks.network import Network
 from torch_transverse.networks.recipe import Recipe, Step, crossing_rows
@@ -37,6 +38,7 @@ class Quench:
         sites: The length of an open chain. None is the infinite chain.
     """
 
+    @full_precision
     def __init__(
         self,
         model: Model,
@@ -54,13 +56,19 @@ class Quench:
         self.dt = 1.0 if dt is None else inputs.real_number(dt, "dt")
         if self.dt == 0 or (model.is_circuit and self.dt < 0):
             raise ValueError(f"dt must not be zero, nor negative for a circuit, got {dt!r}")
-        self.state, self.jumps = state, jumps
+        self.state, self.jumps = inputs.plain(state, "state"), inputs.plain(jumps, "jumps")
         self.device, self.dtype = inputs.device_of(device), inputs.complex_dtype(dtype)
+        if not (limits := torch.finfo(self.dtype)).tiny < abs(self.dt) < 1 / limits.tiny:
+            raise ValueError(
+                f"dt = {self.dt:g}, and couplings of the order of 1/dt, lie beyond the range of "
+                f"{self.dtype}; choose other units"
+            )
         self.order = inputs.whole_number(order, "order")
         self.sites = None if sites is None else inputs.whole_number(sites, "sites", 1)
         with torch.no_grad():
             self.batch = recipe_of(self, 1).batch  # reading one step checks all of the input
 
+    @full_precision
     def amplitude(self, steps: int, final: Any = None, cooling: int = 0) -> Network:
         """The network of ⟨final|U|state⟩.
 
@@ -81,6 +89,7 @@ class Quench:
         batched = recipe.batch is not None or end.batch is not None
         return Network(self, steps, recipe.plain(end, imaginary), recipe, batched, cooling=cooling)
 
+    @full_precision
     def expectation(self, operator: Any, steps: int, folded: bool = True) -> Network:
         """The network of ⟨O(t)⟩ after `steps` steps.
 
@@ -92,9 +101,14 @@ class Quench:
         steps = inputs.whole_number(steps, "steps")
         recipe = recipe_of(self, steps)
         observable = parse_operator(operator, self.model, recipe.chain)
-        grid = recipe.folded() if folded else recipe.plain(recipe.state, back=True)
+        grid = (
+            recipe.folded()
+            if inputs.flag(folded, "folded")
+            else recipe.plain(recipe.state, back=True)
+        )
         return Network(self, steps, grid, recipe, recipe.batch is not None, observable)
 
+    @full_precision
     def step_mpo(self, sites: int = 3, imaginary: bool = False) -> MPO:
         """The first step on an open chain; its three sites are the left, bulk and right tensors.
 
@@ -105,7 +119,7 @@ class Quench:
         sites = inputs.whole_number(sites, "sites", 2)
         if parse_jumps(self.jumps, self.model.dim, chain_of(self)):
             raise ValueError("a step with jumps acts on density matrices, and is no MPO on states")
-        dt = -1j * abs(self.dt) if imaginary else self.dt
+        dt = -1j * abs(self.dt) if inputs.flag(imaginary, "imaginary") else self.dt
         rows = step_rows(self.model, 0, dt, self.order, (), Chain(self.device, self.dtype, sites))
         layer = RowLayer(rows, self.model.dim, Space(self.device, self.dtype))
         ends: dict[int, tuple[Side, ...]] = {0: ("left",), sites - 1: ("right",)}
@@ -130,7 +144,8 @@ def recipe_of(quench: Quench, steps: int) -> Recipe:
     """The quench's parameters as they are now, for `steps` steps."""
     model, chain, dt = quench.model, chain_of(quench), quench.dt
     state = parse_state(quench.state, model.dim, chain)
-    jumps = parse_jumps(quench.jumps, model.dim, chain)
+    model._meet(dt / 2)
+    jumps = parse_jumps(quench.jumps, model.dim, chain, dt)
     driven = model.driven or any(jump.driven for jump in jumps)
     made = [_step(quench, index, dt) for index in range(steps if driven else min(steps, 1))]
     distances = [
@@ -140,12 +155,13 @@ def recipe_of(quench: Quench, steps: int) -> Recipe:
     sizes = [("the model", model.batch), ("state", state.batch)]
     batch = common_batch(sizes + [(jump.name, jump.batch) for jump in jumps])
     repeats = 1 if driven else steps
-    return Recipe(model.dim, chain, state, made * repeats, distances * repeats, batch)
+    times = reading_times(steps, dt)
+    return Recipe(model.dim, chain, state, made * repeats, distances * repeats, times, batch)
 
 
 def _step(quench: Quench, index: int, dt: complex) -> Step:
     chain = chain_of(quench)
-    jumps = parse_jumps(quench.jumps, quench.model.dim, chain)
+    jumps = parse_jumps(quench.jumps, quench.model.dim, chain, quench.dt)
     return tuple(step_rows(quench.model, index, dt, quench.order, jumps, chain))
 
 

@@ -16,6 +16,7 @@ from torch_transverse.models.states import State
 from torch_transverse.networks.ends import Adjoint, Foot
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Layer, layers_of
+from torch_transverse.networks.scale import log_size
 from torch_transverse.networks.space import Space
 
 Step = tuple[Row, ...]
@@ -27,6 +28,7 @@ class Recipe:
 
     Attributes:
         distances: How many sites correlations are expected to spread during each step.
+        times: Where a driven observable is read, for the steps 0, 1, ….
         batch: The size of the user's batch, or None.
     """
 
@@ -35,7 +37,24 @@ class Recipe:
     state: State
     steps: Sequence[Step]
     distances: Sequence[float]
+    times: Sequence[float]
     batch: int | None
+
+    @property
+    def mpo_rows(self) -> list[MPORow]:
+        """Those of the first step. Unlike gates, they may be far from unitary."""
+        return [row for step in self.steps[:1] for row in step if isinstance(row, MPORow)]
+
+    @property
+    def unitarity_advice(self) -> str:
+        """A sentence for a failed health check, if the step itself may be the cause."""
+        advice = " No bond helps if the MPO step is far from unitary: lower dt, or rescale it."
+        return advice * bool(self.mpo_rows)
+
+    @property
+    def observer(self) -> str:
+        """The algorithm that gives this chain's observables, for messages."""
+        return "LightCone" if self.chain.sites is None else "FiniteChain"
 
     def sources(self, *others: Any) -> tuple[Tensor, ...]:
         """The arrays that require grad, with those of other states or rows."""
@@ -59,14 +78,16 @@ class Recipe:
         if any(isinstance(row, Channel) for step in self.steps[:1] for row in step):
             raise ValueError(
                 "jumps turn a pure state into a mixed one, which has no amplitude; "
-                "use LightCone or a folded quench.expectation, or leave out the jumps"
+                f"use {self.observer}, or leave out the jumps"
             )
         space = Space(self.chain.device, self.chain.dtype)
-        foot, bottoms = _pure_end(self.state, "state", space)
-        head, tops = _pure_end(final, "final", space)
+        foot, bottoms = _pure_end(self.state, "state", space, f"use {self.observer}")
+        head, tops = _pure_end(final, "final", space, "give a name or a vector")
         layers, heights = self._stacked(foot, [*cooling, *self.steps, *cooling], space)
         returning = [*head, *layers[len(foot) :]] if back else head
         adjoints = {layer: Adjoint(layer) for layer in returning}
+        scaled = [(2 * len(cooling), row) for step in cooling[:1] for row in step]
+        scaled += [(len(self.steps) * (1 + back), row) for row in self.mpo_rows]
         return Grid(
             (*layers, *(adjoints[layer] for layer in reversed(returning))),
             heights,
@@ -76,6 +97,7 @@ class Recipe:
             common_batch([("the quench", self.batch), ("final", final.batch)]) or 1,
             self.chain.sites,
             self.sources(final, *(row for step in cooling[:1] for row in step)),
+            log_size=sum(count * log_size(row) for count, row in scaled),
         )
 
     def _stacked(
@@ -104,12 +126,13 @@ def arrays_of(part: Row | State) -> Iterator[Tensor]:
         yield from (entry for entry in entries if isinstance(entry, Tensor))
 
 
-def _pure_end(state: State, name: str, space: Space) -> tuple[list[Layer], tuple[Tensor, ...]]:
+def _pure_end(
+    state: State, name: str, space: Space, advice: str
+) -> tuple[list[Layer], tuple[Tensor, ...]]:
     """The layer of a correlated state, if it is one, and the vectors that close the columns."""
     if not state.pure:
         raise ValueError(
-            f"{name} is mixed, but a network that is not folded needs a pure state; "
-            "use LightCone or a folded quench.expectation"
+            f"{name} is mixed, but a network that is not folded needs a pure state; {advice}"
         )
     if state.is_product:
         return [], tuple(ket[:, 0, :, 0] for ket in state.kets)

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import torch
 
+from torch_transverse.machine import memory
 from torch_transverse.tensors import Index, Tensor
 
 
@@ -41,6 +42,10 @@ class Space:
         """W ⊗ W* for W[batch, in, left, right, out], or W itself if nothing is folded."""
         if not self.folded:
             return w
+        what = "a tensor with its conjugate"
+        memory.require(
+            3 * w[0].numel() ** 2, w, what, "use smaller sites or a state of smaller bond"
+        )
         legs = [Index(size) for size in w.shape[1:]]
         forward = Tensor(w, legs)
         both = forward * forward.conj().prime()

@@ -10,13 +10,12 @@ import numpy as np
 import torch
 
 from torch_transverse.inputs import device_of, whole_number
+from torch_transverse.inputs.arrays import as_array, listed, promoted
 from torch_transverse.linalg import svd
 from torch_transverse.tensors.arrays import (
     Device,
-    as_array,
     converted,
     gaussians,
-    promoted,
     split_scale,
 )
 from torch_transverse.tensors.decompositions import Limits
@@ -39,7 +38,7 @@ class Chain:
     ) -> None:
         if not isinstance(arrays, Iterable):
             raise TypeError(f"arrays must be a sequence with one array per site, got {arrays!r}")
-        found = promoted([as_array(array, "each of arrays") for array in arrays])
+        found = promoted([as_array(array, "each of arrays") for array in listed(arrays, "arrays")])
         if not found and log_scale is None:
             raise ValueError("arrays is empty; a chain of no sites needs a log_scale")
         log = as_array(0.0 if log_scale is None else log_scale, "log_scale")
@@ -74,7 +73,8 @@ class Chain:
     @classmethod
     def product(cls: type[Self], factors: Iterable[Any], sites: Any = None) -> Self:
         """The product of one vector (for an MPO, one matrix) per site; each may be a batch."""
-        arrays, legs = [as_array(factor, "each factor") for factor in factors], len(cls._LEGS) - 2
+        arrays = [as_array(factor, "each factor") for factor in listed(factors, "factors")]
+        legs = len(cls._LEGS) - 2
         if any(array.ndim < legs for array in arrays):
             raise ValueError(f"each factor must have the legs {cls._LEGS[1:-1]}")
         return cls([array.unsqueeze(-legs - 1).unsqueeze(-1) for array in arrays], sites)
@@ -246,7 +246,7 @@ class Chain:
 
 def site_indices(sites: Dims) -> tuple[Index, ...]:
     """Indices from sizes; indices stay as they are."""
-    found = list(sites) if isinstance(sites, Iterable) else []
+    found = list(listed(sites, "sites")) if isinstance(sites, Iterable) else []
     if not found:
         raise ValueError(
             f"sites must list a size or an Index per site, like [2] * 8, got {sites!r}"

@@ -8,12 +8,14 @@ import opt_einsum
 import torch
 from torch import Tensor
 
-from torch_transverse.tensors.arrays import promoted
+from torch_transverse.inputs.arrays import promoted
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.tensors.index import Index
 
 Labelled = tuple[Tensor, tuple[Index, ...]]
 
 
+@full_precision
 def contract_pair(first: Labelled, second: Labelled) -> Labelled:
     """Sum over the shared indices; the others keep their order, and batch axes broadcast."""
     letters = dict(zip(dict.fromkeys(first[1] + second[1]), ascii_letters))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_transverse.inputs import choice, instance
 from torch_transverse.linalg import qr, svd, takagi
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.tensors.chain import require_matching
 from torch_transverse.tensors.mps import MPS
 from torch_transverse.tensors.overlaps import environments
@@ -67,6 +68,7 @@ def paired(left: MPS, right: MPS, mirror: bool = False) -> Pair:
     return Pair(left, right, [one, *past], [*reversed(future), one], logs)
 
 
+@full_precision
 def generalized_canonical(
     left: MPS, right: MPS | None = None, direction: str = "from_initial"
 ) -> tuple[MPS, MPS]:

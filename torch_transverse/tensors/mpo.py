@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from torch_transverse.tensors.arrays import as_array, promoted
+from torch_transverse.inputs.arrays import as_array, promoted
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.tensors.chain import Chain, Dims, require_matching, site_indices
 from torch_transverse.tensors.decompositions import limits
 from torch_transverse.tensors.mps import MPS
@@ -52,6 +53,7 @@ class MPO(Chain):
         """The operator with out and in exchanged, without conjugation."""
         return self._with([array.transpose(-3, -2) for array in self.arrays], self.log_scale)
 
+    @full_precision
     def __matmul__(self, mps: MPS) -> MPS:
         """The exact product, whose bonds are the products of the two chains' bonds."""
         if not isinstance(mps, MPS):

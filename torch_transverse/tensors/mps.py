@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torch_transverse.tensors.arrays import as_array
+from torch_transverse.inputs.arrays import as_array
 from torch_transverse.tensors.chain import Chain, Dims, site_indices
 from torch_transverse.tensors.decompositions import limits
 from torch_transverse.tensors.sweeps import schmidt_spectra

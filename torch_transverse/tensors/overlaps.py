@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_transverse.inputs import instance
-from torch_transverse.tensors.arrays import promoted, split_scale
+from torch_transverse.inputs.arrays import promoted
+from torch_transverse.machine.settings import full_precision
+from torch_transverse.tensors.arrays import split_scale
 from torch_transverse.tensors.chain import require_matching
 from torch_transverse.tensors.mpo import MPO
 from torch_transverse.tensors.mps import MPS
@@ -28,6 +30,7 @@ def log_overlap(left: MPS, *rest: MPO | MPS) -> Tensor:
     return log.real + torch.log(unit * torch.exp(1j * log.imag))
 
 
+@full_precision
 def environments(*layers: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     """The overlap of the first 1, 2, … sites of (left, *mpos, right), given as raw arrays.
 

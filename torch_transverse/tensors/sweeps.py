@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.linalg import qr, svd
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.tensors.arrays import split_scale
 
 
@@ -14,6 +15,7 @@ def mirrored(arrays: Sequence[Tensor]) -> list[Tensor]:
     return [array.transpose(-3, -1) for array in reversed(arrays)]
 
 
+@full_precision
 def absorb(matrix: Tensor, array: Tensor) -> Tensor:
     """matrix[a, l] array[l, s, r]."""
     return (matrix @ array.flatten(-2)).unflatten(-1, array.shape[-2:])

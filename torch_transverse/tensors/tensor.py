@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 
-from torch_transverse.inputs import device_of, instance
+from torch_transverse.inputs import as_array, device_of, instance
+from torch_transverse.linalg.fallback import divided, magnitude
 from torch_transverse.tensors import decompositions
-from torch_transverse.tensors.arrays import Device, as_array, converted, gaussians
+from torch_transverse.tensors.arrays import Device, converted, gaussians
 from torch_transverse.tensors.contraction import Labelled, arranged, contract_all, contract_pair
 from torch_transverse.tensors.decompositions import Legs, limits
 from torch_transverse.tensors.index import Index, Indices, index_tuple
@@ -71,7 +72,9 @@ class Tensor:
 
     def norm(self) -> torch.Tensor:
         """The Frobenius norm of each member of the batch."""
-        return torch.linalg.vector_norm(self.data.reshape(*self.batch_shape, -1), dim=-1)
+        flat = self.data.reshape(*self.batch_shape, 1, -1)
+        scale = magnitude(flat)  # so that no square underflows
+        return torch.linalg.vector_norm(divided(flat, scale), dim=(-2, -1)) * scale[..., 0, 0]
 
     def conj(self) -> "Tensor":
         """The complex conjugate. `dag` is the same, since indices have no direction."""

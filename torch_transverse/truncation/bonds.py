@@ -16,9 +16,8 @@ from torch_transverse.linalg.leading import Leading, leading
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
 from torch_transverse.truncation.settings import Truncation, uses_subspace
 
-# Both are in units of the precision.
-_RESOLUTION = 100  # a discarded share below this shows that the last weights kept are noise
-_TRACE = 0.01  # below every weight that a solver resolves, and above the rounding of the small ones
+_RESOLVED = 0.75  # below this power of the precision, a weight's vector is mostly rounding error
+_TRACE = 1e-4  # of the precision: below what a solver resolves, above the small rows' rounding
 
 Bases = Sequence[Tensor | None]  # None is the whole future
 
@@ -83,7 +82,7 @@ def cut_rtm(
     max_bond, cutoff = _limits(truncation, core, *past.matrix.shape[1:])
     kept = future.leading(core, len(blocks) == 1, max_bond, cutoff or (None if refined else 0))
     carries = [torch.bmm(x, u.mH) for x, u in zip(reduced, kept.rows)]
-    unresolved = kept.least_discarded < _RESOLUTION * torch.finfo(core.dtype).eps
+    unresolved = kept.least_discarded < torch.finfo(core.dtype).eps ** _RESOLVED
     if refined and unresolved and kept.order.shape[1] < max(core.shape[1:]):
         bases = _refined(past, blocks, carries, future)
         carries = [torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]

@@ -78,6 +78,7 @@ def _equal(a: Tensor, b: Tensor) -> bool:
     return bool(((a - b).abs() <= rounding).all())
 
 
+_FACTORS: WeakKeyDictionary[Block, tuple[Tensor, Tensor, bool] | None] = WeakKeyDictionary()
 _RUNGS: WeakKeyDictionary[Block, WeakKeyDictionary[Block, Rung | None]] = WeakKeyDictionary()
 
 
@@ -93,9 +94,21 @@ def rung_of(left: Block, right: Block) -> Rung | None:
 
 
 def halves(block: Block) -> Halves | None:
-    """The split through a vertical leg no larger than the block's own, if there is one.
+    """The split through a vertical leg no larger than the block's own, if there is one."""
+    source = block.undamped or block
+    if source not in _FACTORS:
+        _FACTORS[source] = _factors(source)
+    if (factors := _FACTORS[source]) is None:
+        return None
+    inner, outer, outer_first = factors
+    outer = (outer * (block.right.abs().sqrt() * block.right.sgn())[:, None, :, None]).mT
+    return Halves(inner, outer.flatten(1, 2), outer.shape[1:3], outer_first)
 
-    It keeps the zeros of a symmetry exact: rounding errors there can grow along a column.
+
+def _factors(block: Block) -> tuple[Tensor, Tensor, bool] | None:
+    """The undamped inner and outer halves, and whether the outer one acts first.
+
+    Elimination keeps the zeros of a symmetry exact: rounding errors there can grow along a column.
     """
     left, right = (metric.abs().sqrt()[:, None, :, None] for metric in (block.left, block.right))
     undamped = block.tensor * left[..., None] * right[:, None]
@@ -104,7 +117,5 @@ def halves(block: Block) -> Halves | None:
         if factors := low_rank(tensor.flatten(3).flatten(1, 2), max(entering, leaving)):
             first = factors[0].unflatten(1, (entering, earlier))
             second = factors[1].unflatten(2, (later, leaving))
-            outer, inner = (first, second) if outer_first else (second, first)
-            outer = (outer * right * block.right.sgn()[:, None, :, None]).mT
-            return Halves(inner, outer.flatten(1, 2), outer.shape[1:3], outer_first)
+            return (second, first, True) if outer_first else (first, second, False)
     return None

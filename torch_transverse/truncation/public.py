@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.linalg.autograd import refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.column import Block, Column, Vector, identity_column
 from torch_transverse.tensors import MPO, MPS, generalized_canonical
 from torch_transverse.tensors.overlaps import environments
@@ -46,6 +47,7 @@ class Truncated:
     discarded_weight: Tensor
 
 
+@full_precision
 def truncate(
     right: MPS,
     left: MPS | None = None,

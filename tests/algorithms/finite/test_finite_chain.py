@@ -17,8 +17,8 @@ from tests.oracles.open_chains import (
     slow_for_spin_1,
     xxz_gates,
 )
-from torch_transverse.algorithms import memory
 from torch_transverse.algorithms.finite import strip
+from torch_transverse.machine import memory
 
 pytestmark = pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning")
 AMPLE = tt.Truncation(256)

@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import os
 import random
@@ -103,3 +104,21 @@ def test_a_name_is_claimed_without_hard_links_too(tmp_path, monkeypatch):
     with pytest.raises(FileExistsError):
         files.write_bytes(tmp_path / "a", b"second", overwrite=False)
     assert (tmp_path / "a").read_bytes() == b"first" and os.listdir(tmp_path) == ["a"]
+
+
+@pytest.mark.parametrize("refusals", [3, 99])
+def test_a_file_that_a_scanner_holds_is_tried_again(tmp_path, monkeypatch, refusals):
+    path, replace, pauses = tmp_path / "file", os.replace, []
+
+    def held(*paths):
+        if len(pauses) < refusals:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    path.write_bytes(b"old")
+    monkeypatch.setattr(os, "replace", held)
+    monkeypatch.setattr(files.time, "sleep", pauses.append)
+    with pytest.raises(OSError, match="is whole") if refusals == 99 else contextlib.nullcontext():
+        files.write_bytes(path, b"new")
+    assert path.read_bytes() == (b"old" if refusals == 99 else b"new") and sum(pauses) < 5
+    assert list(tmp_path.iterdir()) == [path]

@@ -20,8 +20,8 @@ from torch_transverse.algorithms.cone.settling import Patience, Readings, width_
 from torch_transverse.algorithms.cone.shape import Shape
 from torch_transverse.algorithms.cone.spared import exact_members, lossless, with_spared
 from torch_transverse.algorithms.fronts import Fronts, compress_cut
-from torch_transverse.algorithms.memory import environment_spacing
-from torch_transverse.algorithms.threads import threads_for
+from torch_transverse.machine.memory import environment_spacing
+from torch_transverse.machine.settings import threads_for
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.parity import leg_parities
 from torch_transverse.networks.recipe import Recipe
@@ -219,7 +219,8 @@ class Cone:
             state.fronts.bond_dim,
             grid.tops[0].shape[1] ** window.width,
             max((w.shape[1] for w in grid.weights(window.site)[:height]), default=1),
-            ". The steps done so far are in `.result`.",
+            "measure narrower observables" * (window.width > 2),
+            "keep the steps done so far, which are in `.result`",
         )
         state.sandwiches[window] = state.fronts.sandwich(grid, *window, height, spacing)
         return state.sandwiches[window]

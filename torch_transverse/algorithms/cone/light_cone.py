@@ -12,7 +12,7 @@ from torch_transverse import inputs
 from torch_transverse.algorithms.cone.checks import check_generation, check_readings
 from torch_transverse.algorithms.cone.growth import ConeState
 from torch_transverse.algorithms.cone.meter import Meter
-from torch_transverse.algorithms.cone.options import ConeOptions, cone_of, started
+from torch_transverse.algorithms.cone.options import ConeOptions, advice, cone_of, started
 from torch_transverse.algorithms.cone.profiles import Entropy, parse_entropies, profiles
 from torch_transverse.algorithms.cone.readout import Window
 from torch_transverse.algorithms.cone.sensitivity import Sensitivity
@@ -24,6 +24,7 @@ from torch_transverse.algorithms.storage.codec import encode, fields_of, readabl
 from torch_transverse.algorithms.storage.files import PathLike
 from torch_transverse.algorithms.storage.problem import gauge_of, in_gauge
 from torch_transverse.linalg.autograd import refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.conversion import to_mps
 from torch_transverse.networks.layer import Side
 from torch_transverse.networks.quench import Quench
@@ -70,6 +71,7 @@ class LightCone(Resumable):
 
     _KIND = "LightCone"
 
+    @full_precision
     def __init__(
         self,
         quench: Quench,
@@ -94,8 +96,9 @@ class LightCone(Resumable):
         self._entropies = parse_entropies(entropies)
         super().__init__(quench, steps, observables, truncation, progress)
         self._cone = cone_of(quench, self._recipe, self.truncation, self._options)
-        times = [index * quench.dt for index in range(self.steps + 1)]
-        self._meter = Meter(self._observables, self._cone.grid, self._recipe.dim, times)
+        self._health.advice = advice(self._recipe, self.truncation, self._options)
+        recipe = self._recipe
+        self._meter = Meter(self._observables, self._cone.grid, recipe.dim, recipe.times)
         self._state = self._cone.start(self._meter.windows or [Window(0, 1)])
         if start is not None:
             self._state = started(self._cone, self._state, start)
@@ -158,6 +161,7 @@ class LightCone(Resumable):
         reason = "the entropies of a light cone carry no gradient"
         return {name: refuse(s, self._cone.grid.sources, reason) for name, s in found.items()}
 
+    @full_precision
     def _vector(self, side: Side, state: ConeState, step: int) -> MPS:
         grid = self._cone.gauge(state.damping)
         vector = (state.fronts.lefts if side == "left" else state.fronts.rights)[0]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.readout import Window
-from torch_transverse.algorithms.memory import environment_spacing
+from torch_transverse.machine.memory import environment_spacing
 from torch_transverse.models.observables import Observable
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.column import kron
@@ -42,6 +42,7 @@ class Meter:
         space, first = self._grid.space, history[0]
         window, size = Window(first.site % self._grid.cell, first.width(self._dim)), self._dim**2
         # A window that does not fit even at bond 1 is refused before its covector is made.
-        environment_spacing(self._grid.column(0, 0).bottom, count, 1, size**window.width, size, "")
+        like, advice = self._grid.column(0, 0).bottom, "measure narrower observables"
+        environment_spacing(like, count, 1, size**window.width, size, advice)
         covectors = [kron([space.covector(f, self._dim) for f in t.factors]) for t in history]
         return window, torch.stack(covectors, 1).expand(-1, count, -1)

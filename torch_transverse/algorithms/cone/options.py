@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_transverse import inputs
@@ -12,9 +11,9 @@ from torch_transverse.algorithms.cone.growth import Cone, ConeState
 from torch_transverse.algorithms.cone.settling import Patience
 from torch_transverse.algorithms.cone.shape import Shape
 from torch_transverse.algorithms.fronts import SIDES, require_suitable
+from torch_transverse.models.arrays import largest, of_order_one
 from torch_transverse.models.observables import parse_operator
-from torch_transverse.models.rows import MPORow
-from torch_transverse.networks.conversion import from_mps
+from torch_transverse.networks.conversion import from_pair
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.quench import Quench
 from torch_transverse.networks.recipe import Recipe, coupling_range, crossing_rows
@@ -42,13 +41,15 @@ class ConeOptions:
                 object.__setattr__(
                     self, name, inputs.whole_number(getattr(self, name), name, least)
                 )
-        inputs.instance(self.real, "real", bool)
+        object.__setattr__(self, "real", inputs.flag(self.real, "real"))
+        object.__setattr__(self, "optimize", inputs.plain(self.optimize, "optimize"))
 
 
 def cone_of(quench: Quench, recipe: Recipe, truncation: Truncation, options: ConeOptions) -> Cone:
     """The cone that the options ask for, or an error that says why there is none."""
     grid, tuned = recipe.folded(options.real), truncation.method == "auto"
     require_suitable(truncation, grid, options.optimize is not None)
+    grid.require_room("use TEBD, which takes one gate at a time" * (not grid.sources))
     if grid.sources and not (tuned and options.real and options.optimize is None):
         raise ValueError(
             "gradients need the tuned path: leave truncation.method, real and optimize at their "
@@ -58,17 +59,26 @@ def cone_of(quench: Quench, recipe: Recipe, truncation: Truncation, options: Con
     if options.stride is not None:
         distances = [crossing_rows(step) / options.stride for step in recipe.steps]
     shape = Shape(distances, max(map(coupling_range, recipe.steps[:1]), default=1) - 1)
-    long_range = any(isinstance(row, MPORow) for step in recipe.steps[:1] for row in step)
     return Cone(
         recipe,
         grid,
         shape,
         truncation,
-        Patience(options.tip, grid.cell, long_range),
+        Patience(options.tip, grid.cell, bool(recipe.mpo_rows)),
         damping=options.damping,
         rates=discount_rates(recipe, grid) if tuned and options.optimize is None else (),
         operator=None if options.optimize is None else _top(options.optimize, quench, recipe, grid),
     )
+
+
+def advice(recipe: Recipe, truncation: Truncation, options: ConeOptions) -> str:
+    """What to do about a failed health check. A larger bond cannot undo a choice of the user's."""
+    chosen = [name for name in ("damping", "stride", "tip") if getattr(options, name) is not None]
+    chosen += ["truncation.method"] * (truncation.method != "auto")
+    instead = (
+        f"leave {' and '.join(chosen)} at the default" if chosen else "let converge() choose it"
+    )
+    return f"Raise max_bond, or {instead}.{recipe.unitarity_advice}"
 
 
 def started(cone: Cone, state: ConeState, start: Any) -> ConeState:
@@ -79,9 +89,9 @@ def started(cone: Cone, state: ConeState, start: Any) -> ConeState:
             "start must be a pair (left, right), or one MPS if the chain is mirror symmetric, "
             "and it serves unit cells of one or two sites"
         )
-    left, right = (from_mps(mps, grid, 0, "start") for mps in (start if paired else [start] * 2))
+    left, right = from_pair(start if paired else [start] * 2, grid, "start")
     height = len(right.tensors)
-    if len(left.tensors) != height or height not in grid.heights:
+    if height not in grid.heights:
         raise ValueError(f"start must cover a whole number of steps, got {height} temporal sites")
     left, right = (unit_trace(v, grid.idles(0, side)) for v, side in zip((left, right), SIDES))
     left = right if grid.symmetric else left
@@ -92,8 +102,9 @@ def started(cone: Cone, state: ConeState, start: Any) -> ConeState:
 
 def _top(operator: Any, quench: Quench, recipe: Recipe, grid: Grid) -> Tensor:
     terms = parse_operator(operator, quench.model, recipe.chain, "optimize").terms()
-    matrix = terms[0].matrix().detach()
-    if len(terms) > 1 or matrix.shape[-1] != recipe.dim or not torch.allclose(matrix, matrix.mH):
+    matrix = of_order_one(terms[0].factors[0].detach())
+    one_site = len(terms) == terms[0].width(recipe.dim) == 1
+    if not one_site or largest(matrix - matrix.mH) > 1e-5 * largest(matrix):
         raise ValueError("optimize must be a Hermitian operator on one site")
     if not matrix.any():
         raise ValueError("optimize must not be zero, since no vector could be told from another")

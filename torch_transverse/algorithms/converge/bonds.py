@@ -18,6 +18,7 @@ from torch_transverse.algorithms.converge.ladder import (
 )
 from torch_transverse.algorithms.progress import progress_bar
 from torch_transverse.models.observables import Observable
+from torch_transverse.models.step import reading_times
 from torch_transverse.networks.quench import Quench
 from torch_transverse.truncation.settings import Truncation
 
@@ -36,7 +37,7 @@ def climb(
         except (ArithmeticError, MemoryError, torch.OutOfMemoryError) as error:
             if best is None and not cone._records:
                 raise
-            obstacle = f"the run at bond {bond} stopped: {str(error).partition('. The steps')[0]}"
+            obstacle = f"the run at bond {bond} stopped: {str(error).partition('. ')[0]}"
             hopeless = not isinstance(error, ArithmeticError)
         else:
             hopeless = len(cone._records) > steps and not cone._state.full
@@ -59,8 +60,8 @@ def climb(
 
 def norms(observable: Observable, quench: Quench, count: int) -> Tensor:
     """A bound [..., step] on the norm of an observable, at the first `count` steps."""
-    moments = range(count if observable.driven else 1)
-    bounds = torch.stack([observable.bounds(n * quench.dt) for n in moments], -1).expand(-1, count)
+    moments = reading_times(count - 1 if observable.driven else 0, quench.dt)
+    bounds = torch.stack([observable.bounds(time) for time in moments], -1).expand(-1, count)
     return bounds[0] if quench.batch is None else bounds
 
 

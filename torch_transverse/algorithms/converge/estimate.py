@@ -45,7 +45,7 @@ class Estimate:
         """This estimate, continued by an older one if that has bars up to a later time."""
         if older is None:
             return self
-        count, known = (e.within(torch.finfo(torch.float32).max) for e in (self, older))
+        count, known = (int(worst(e.errors).isfinite().cumprod(0).sum()) for e in (self, older))
         count = count if count < known else len(self.steps)
         errors = {
             name: torch.cat([error[..., :count], older.errors[name][..., count:]], -1)

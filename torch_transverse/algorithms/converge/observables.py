@@ -11,11 +11,13 @@ from torch_transverse.algorithms.converge.ladder import Goal
 from torch_transverse.algorithms.converge.trotter import continuum
 from torch_transverse.algorithms.health import warn
 from torch_transverse.algorithms.results import Result, collect
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import parse_observables
 from torch_transverse.networks.network import Network
 from torch_transverse.networks.quench import Quench, chain_of
 
 
+@full_precision
 def converge(
     quench: Quench,
     steps: int,
@@ -51,16 +53,20 @@ def converge(
     if isinstance(quench, Network):
         raise TypeError("quench must be a Quench, got a Network; converge_rate takes an amplitude")
     if inputs.instance(quench, "quench", Quench).sites is not None:
-        raise ValueError(f"converge needs an infinite chain, got a quench of sites={quench.sites}")
+        raise ValueError(
+            f"converge needs an infinite chain, got a quench of sites={quench.sites}; "
+            "run FiniteChain at two bonds, and compare"
+        )
     steps = inputs.whole_number(steps, "steps")
     goal = Goal.checked(tol, max_bond, progress, time_budget)
-    if inputs.instance(trotter, "trotter", bool) and quench.model.is_circuit:
+    if (trotter := inputs.flag(trotter, "trotter")) and quench.model.is_circuit:
         name = type(quench.model).__name__
         raise ValueError(f"trotter=True needs a Hamiltonian, but {name} has no time step to halve")
     operators = parse_observables(observables, quench.model, chain_of(quench))
     if not operators:
         raise ValueError(f"observables must hold at least one to converge, got {observables!r}")
 
+    observables = {name: operator.spec for name, operator in operators.items()}
     best = (continuum if trotter else climb)(quench, steps, observables, goal)
     good, errors = best.within(goal.tol), {}
     for name, operator in operators.items():  # no value is further than this from the true one

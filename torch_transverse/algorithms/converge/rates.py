@@ -19,6 +19,7 @@ from torch_transverse.algorithms.power.method import PowerMethod
 from torch_transverse.algorithms.power.results import EchoResult, PowerResult
 from torch_transverse.algorithms.power.solver import default_tol
 from torch_transverse.algorithms.progress import progress_bar
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.network import Network
 from torch_transverse.networks.quench import Quench
 from torch_transverse.truncation.settings import Truncation
@@ -26,6 +27,7 @@ from torch_transverse.truncation.settings import Truncation
 _SECOND_ORDER = 10  # the rate errs by up to about this times residual² + discarded weight
 
 
+@full_precision
 def converge_rate(
     network: Network,
     tol: float = 1e-6,
@@ -51,7 +53,8 @@ def converge_rate(
         A result with `error`, the bar of `rate`. `converged` says whether that is at most `tol`.
     """
     if inputs.instance(network, "network", Network)._observable is not None:
-        raise ValueError("network must be an amplitude, got an expectation value; use converge")
+        instead = "converge" if network._grid.sites is None else "FiniteChain"
+        raise ValueError(f"network must be an amplitude, got an expectation value; use {instead}")
     goal = Goal.checked(tol, max_bond, progress, time_budget)
     result, error, obstacle = _climb(network, goal, boundary)
     if obstacle:
@@ -60,6 +63,7 @@ def converge_rate(
     return result
 
 
+@full_precision
 def converge_echo(
     quench: Quench,
     steps: int,
@@ -81,6 +85,7 @@ def converge_echo(
         A result with `errors`, the bars of `rates`, and `converged` at each time.
     """
     goal = Goal.checked(tol, max_bond, progress, time_budget)
+    final = inputs.plain(final, "final")
     last = inputs.instance(quench, "quench", Quench).amplitude(steps, final, cooling)
     settings = PowerMethod(last, Truncation(goal.max_bond), boundary=boundary)._settings()
     rows: list[tuple[Tensor, ...]] = []
@@ -124,7 +129,7 @@ def _climb(network: Network, goal: Goal, boundary: str) -> tuple[PowerResult, Te
         except (MemoryError, torch.OutOfMemoryError) as failure:
             if best is None:
                 raise
-            obstacle = f"the run at bond {bond} stopped: {failure}"
+            obstacle = f"the run at bond {bond} stopped: {str(failure).partition('. ')[0]}"
             break
         if finished or best is None:
             new = method.result

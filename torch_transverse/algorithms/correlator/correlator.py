@@ -1,7 +1,7 @@
 """The function `correlator`, and its result."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from torch_transverse.algorithms.record import Series
 from torch_transverse.algorithms.storage.codec import encode, readable
 from torch_transverse.algorithms.storage.problem import quench_data
 from torch_transverse.linalg.autograd import refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import describe
 from torch_transverse.models.observables import parse_operator
 from torch_transverse.networks.quench import Quench, chain_of, recipe_of
@@ -57,6 +58,7 @@ class Correlation(Series):
         return [*axes, ("distance", distances), (label, values.ravel()), trusted]
 
 
+@full_precision
 def correlator(
     quench: Quench,
     A: Any,
@@ -90,7 +92,11 @@ def correlator(
     steps, at = inputs.whole_number(steps, "steps"), inputs.whole_number(at, "at")
     if at > steps:
         raise ValueError(f"at counts steps and must be at most steps = {steps}, got {at}")
-    inputs.instance(connected, "connected", bool)
+    connected, A, B = (
+        inputs.flag(connected, "connected"),
+        inputs.plain(A, "A"),
+        inputs.plain(B, "B"),
+    )
     origin = inputs.whole_number(origin, "origin", -math.inf)
     offsets = _parse_distances(distances, origin, quench.sites)
     a, b = _one_site(A, "A", quench), _one_site(B, "B", quench)
@@ -125,6 +131,9 @@ def correlator(
 
 
 def _parse_distances(distances: Any, origin: int, sites: int | None) -> list[int]:
+    distances = inputs.plain(
+        sorted(distances) if isinstance(distances, Set) else distances, "distances"
+    )
     if isinstance(distances, Iterable) and getattr(distances, "ndim", None) != 0:
         offsets = [inputs.whole_number(x, "each of distances", -math.inf) for x in distances]
     else:

@@ -49,6 +49,7 @@ class Response:
     ) -> None:
         self.grid = grid = recipe.folded()
         require_suitable(truncation, grid, operator=truncation.method == "rtm_sym")
+        grid.require_room()
         self.truncation, self.sites, self.origin = truncation, sites, origin
         self.steps = range(at, len(recipe.steps) + 1)
         self.bond_dim, self.discarded = 1, grid.empty().log_scale

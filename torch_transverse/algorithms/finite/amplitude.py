@@ -17,6 +17,7 @@ from torch_transverse.algorithms.record import Record
 from torch_transverse.algorithms.storage.codec import readable
 from torch_transverse.algorithms.storage.problem import network_data
 from torch_transverse.linalg.autograd import attach, refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.network import Network
 from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.settings import Truncation, truncation_or_default
@@ -48,6 +49,7 @@ class FiniteAmplitude(Record):
     version: str = field(default=__version__, repr=False)
 
 
+@full_precision
 def finite_amplitude(
     network: Network, truncation: Truncation | None = None, progress: bool | None = None
 ) -> FiniteAmplitude:
@@ -62,12 +64,15 @@ def finite_amplitude(
     grid = inputs.instance(network, "network", Network)._grid
     truncation, progress = truncation_or_default(truncation), checked_progress(progress)
     if network._observable is not None:
-        raise ValueError("network must be an amplitude; FiniteChain gives expectation values")
+        raise ValueError(
+            f"network must be an amplitude; {network._recipe.observer} gives expectation values"
+        )
     if grid.sites is None:
         raise ValueError(
             "finite_amplitude needs a Quench with sites=...; PowerMethod serves an infinite chain"
         )
     require_suitable(truncation, grid, operator=False)
+    grid.require_room()
     partnered = truncation.method == "rtm"
     used = truncation if partnered else unpartnered(truncation, grid.space.dtype)
     strip = Strip(grid, range(grid.sites), used)

@@ -19,6 +19,7 @@ from torch_transverse.algorithms.finite.strip import Strip, strip_rates
 from torch_transverse.algorithms.fronts import require_suitable
 from torch_transverse.algorithms.results import Step
 from torch_transverse.linalg.autograd import refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.quench import Quench
 from torch_transverse.truncation.settings import Truncation
 
@@ -45,6 +46,7 @@ class FiniteChain(Evolution):
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
     """
 
+    @full_precision
     def __init__(
         self,
         quench: Quench,
@@ -61,10 +63,11 @@ class FiniteChain(Evolution):
         super().__init__(quench, steps, observables, truncation, progress)
         grid = self._recipe.folded()
         require_suitable(self.truncation, grid, operator=False)
+        grid.require_room()
         rates = strip_rates(self._recipe, grid)
         self._strip = Strip(grid, range(length), self.truncation, rates)
         self._differentiable = torch.is_grad_enabled()
-        times = [index * quench.dt for index in range(self.steps + 1)]
+        times = self._recipe.times
         self._meters, self._shifts, self._bounds = {}, {}, {}
         for name, observable in self._observables.items():
             self._meters[name] = meter = Meter({name: observable}, grid, self._recipe.dim, times)

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_transverse.algorithms.cone.readout import Window, densities
 from torch_transverse.algorithms.finite.strip import Strip
 from torch_transverse.algorithms.health import Health
-from torch_transverse.models.rows import MPORow
 from torch_transverse.networks.recipe import Recipe
 
 _LIMIT = 3e-3  # of the mismatch; errors are mostly within a factor of three of it
@@ -53,7 +52,6 @@ def distance(a: Tensor, b: Tensor) -> Tensor:
 def check_mismatch(health: Health, mismatch: Tensor, first: int, recipe: Recipe) -> None:
     """Fail the first step whose mismatch [batch, step] is too large; `first` is that of entry 0."""
     symptom = "two readings of one site differ by {}"
-    if any(isinstance(row, MPORow) for step in recipe.steps[:1] for row in step):
-        symptom += " (an MPO step that is far from unitary does that at any bond)"
+    health.advice = "Raise max_bond." + recipe.unitarity_advice
     for index, sizes in enumerate(mismatch.unbind(1), first):
         health.check(index, sizes, _LIMIT, symptom)

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from torch_transverse.algorithms.cone.damping import discount_rates
 from torch_transverse.algorithms.fronts import SIDES
-from torch_transverse.algorithms.memory import environment_spacing
+from torch_transverse.machine.memory import environment_spacing
 from torch_transverse.networks.column import Column, Vector
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
@@ -56,8 +56,9 @@ def spacing_for(columns: Sequence[Column], bond: int, pairs: int = 1) -> int:
     """
     bottom, blocks, top = columns[0]
     leg = max((max(block.tensor.shape[2:4]) for block in blocks), default=1)
-    vertical, ways_out = top.shape[1] ** len(columns), ", or fewer steps or sites."
-    return environment_spacing(bottom, len(blocks), bond, vertical, leg * pairs, ways_out)
+    vertical, advice = top.shape[1] ** len(columns), "take fewer steps or sites"
+    narrower = "measure narrower observables" * (len(columns) > 2)
+    return environment_spacing(bottom, len(blocks), bond, vertical, leg * pairs, advice, narrower)
 
 
 def strip_rates(recipe: Recipe, grid: Grid) -> list[float]:

@@ -1,5 +1,6 @@
 """What the power method refuses to do, and the signs that its result is not to be trusted."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch_transverse.algorithms.fronts import require_suitable
 from torch_transverse.algorithms.health import warn
 from torch_transverse.algorithms.power.results import PowerResult
 from torch_transverse.algorithms.power.solver import Options, Pair, Reading
-from torch_transverse.networks.conversion import from_mps
+from torch_transverse.networks.conversion import from_pair
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.network import Network
 from torch_transverse.tensors import MPS
@@ -25,9 +26,10 @@ def require_possible(network: Network, options: Options) -> None:
     grid, method = network._grid, options.truncation.method
     if grid.sites is not None:
         raise ValueError(
-            f"PowerMethod needs an infinite chain, but the quench has sites={grid.sites}; "
+            f"the power method needs an infinite chain, but the quench has sites={grid.sites}; "
             "use FiniteChain for observables and finite_amplitude for amplitudes"
         )
+    grid.require_room("use TEBD, or folded=False" * grid.space.folded)
     if options.optimize_operator and network._observable is None:
         raise ValueError("optimize_operator needs the network of an expectation value")
     # With an operator, "rtm_sym" updates the right vector alone and takes its mirror image.
@@ -46,25 +48,28 @@ def starting_pair(start: Any, grid: Grid) -> Pair | None:
     both = (start, start) if isinstance(start, MPS) else start
     if not isinstance(both, tuple | list) or len(both) != 2:
         raise TypeError(f"start must be an MPS, a pair (left, right) or a result, got {start!r}")
-    left, right = (from_mps(mps, grid, 0, "start") for mps in both)
-    if not len(left.tensors) == len(right.tensors) == grid.height:
-        raise ValueError(f"start must have {grid.height} sites, got {min(map(len, both))}")
+    left, right = from_pair(both, grid, "start")
+    if len(right.tensors) != grid.height:
+        raise ValueError(f"start must have {grid.height} sites, got {len(right.tensors)}")
     return right if grid.symmetric else left, right
 
 
-def symptom(network: Network, reading: Reading, iterations: int) -> str | None:
-    """Why the final reading is not to be trusted, if there is a sign of it."""
+def symptom(network: Network, reading: Reading, iterations: int, longer: str) -> str | None:
+    """Why the final reading is not to be trusted, if there is a sign of it.
+
+    `longer` tells this user how to get more iterations.
+    """
     larger = "Raise max_bond."
-    stuck = larger if reading.finished else "Raise max_iterations or max_bond."
+    stuck = larger if reading.finished else longer
     size = reading.log_eigenvalue.real.exp()
-    rounding = torch.finfo(size.dtype).eps ** 0.75 * (network._grid.height > 0)
+    rounding = 0.75 * math.log(torch.finfo(size.dtype).eps) if network._grid.height else -math.inf
     kind = "folded" if network._grid.space.folded else "unfolded"
     if network._observable is None:
         kind = "amplitude"
         stuck += " An amplitude that a conservation law forbids never converges."
     signs = [
         (
-            size < rounding,
+            reading.log_eigenvalue.real - network._grid.cell * network._grid.log_size < rounding,
             size,
             "the eigenvalue {} is zero within rounding, and the rate infinite.",
         ),
@@ -80,8 +85,7 @@ def symptom(network: Network, reading: Reading, iterations: int) -> str | None:
         ),
     ]
     if network._observable is not None and reading.value is not None:
-        time = network.steps * network.quench.dt
-        bound = network._observable.bounds(time, network._grid.cell)
+        bound = network._observable.bounds(network._recipe.times[-1], network._grid.cell)
         excess = reading.value.abs() / bound - 1
         drift = reading.log_eigenvalue.expm1().abs()
         signs += [

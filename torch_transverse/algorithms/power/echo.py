@@ -6,16 +6,18 @@ from typing import Any
 import torch
 
 from torch_transverse import inputs
+from torch_transverse.algorithms.copying import Copyable
 from torch_transverse.algorithms.power.method import PowerMethod
 from torch_transverse.algorithms.power.results import EchoResult, EchoStep, PowerResult
 from torch_transverse.algorithms.progress import checked_progress, progress_bar
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.network import Network
 from torch_transverse.networks.quench import Quench
 from torch_transverse.tensors import MPS
 from torch_transverse.truncation.settings import Truncation
 
 
-class LoschmidtEcho:
+class LoschmidtEcho(Copyable):
     """The rate -log|⟨final|U(t)|state⟩|² per site of an infinite chain, against time.
 
     Iterating yields an `EchoStep` for the steps 1 to `steps`; `run()` does those that are left.
@@ -47,7 +49,7 @@ class LoschmidtEcho:
         self.quench: Quench = inputs.instance(quench, "quench", Quench)
         self.steps = inputs.whole_number(steps, "steps")
         self._progress = checked_progress(progress)
-        self._final = final
+        self._final = final = inputs.plain(final, "final")
         # The last time is set up first, which checks every argument before any work.
         network = quench.amplitude(steps, final, cooling)
         self._last = PowerMethod(network, truncation, tol, False, boundary=boundary)
@@ -91,6 +93,7 @@ class LoschmidtEcho:
         done = max(len(self._records) - 1, 0)
         return f"LoschmidtEcho({self.quench!r}, at step {done} of {self.steps})"
 
+    @full_precision
     def _advance(self) -> EchoStep:
         index, options = len(self._records), self._last._options
         network = self.quench.amplitude(index, self._final, self._last.network.cooling)
@@ -99,6 +102,7 @@ class LoschmidtEcho:
             network, options.truncation, options.tol, False, boundary=options.boundary, start=start
         )
         method._warned = self._last._warned  # one warning, for the first time not to be trusted
+        method._longer = "Raise max_bond or tol."
         new = method.run()
         converged = torch.as_tensor(new.converged, device=new.rate.device)
         bond = converged.new_tensor(new.bond_dim, dtype=torch.int64)

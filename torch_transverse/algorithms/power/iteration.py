@@ -13,7 +13,8 @@ from torch_transverse.algorithms.power import readout
 from torch_transverse.algorithms.power.ends import stirred
 from torch_transverse.algorithms.power.solver import Options, Pair, Reading
 from torch_transverse.linalg.factorisations import triangular
-from torch_transverse.models.arrays import identity, kron
+from torch_transverse.machine import memory
+from torch_transverse.models.arrays import identity, kron, of_order_one
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.column import Vector
 from torch_transverse.networks.grid import Grid
@@ -142,12 +143,13 @@ class Iteration:
     def _compressed(self, fronts: Fronts, cut: int, truncation: Truncation) -> Compressed:
         grid = self.grid
         left, right = fronts.around(cut - 1, 2)
+        _require_room(grid, fronts.bond_dim)
         if not self._aimed:
             sandwich = Sandwich(left, (grid.column(cut - 1), grid.column(cut)), right)
             return compress_pair(sandwich, truncation, grid.symmetric, refined=grid.damping < 1)
 
         # ⟨L O|1 R⟩ gives the new right vector, and ⟨L 1|O R⟩ the new left one.
-        matrix = _whole(self.terms, self.dim)
+        matrix = of_order_one(_whole(self.terms, self.dim))
         width, one = round(math.log(matrix.shape[-1], self.dim)), identity(self.dim, matrix)
 
         def against(*factors: Tensor, site: int) -> Compressed:
@@ -174,6 +176,13 @@ def edges(grid: Grid, max_bond: int) -> Pair:
         last = grid.column(-1 - x, edge=None if x else "right")
         (right,) = compress_alone(last, right, truncation).vectors
     return right if grid.symmetric else left, right
+
+
+def _require_room(grid: Grid, bond: int) -> None:
+    bottom, blocks, _ = grid.column(0)
+    vertical, leg = (max(block.tensor.shape[axis] for block in blocks) for axis in (1, 2))
+    entries = bond**2 * (grid.height * (vertical**2 + 2 * leg) + 3 * leg * vertical**2)
+    memory.require(entries, bottom, f"an iteration at bond {bond}", "lower max_bond")
 
 
 def _whole(terms: Sequence[Term], dim: int) -> Tensor:

@@ -49,12 +49,13 @@ def norms(x: Tensor) -> Tensor:
     return vector_norm(torch.view_as_real(x), dim=(1, 2, 3))[:, None, None]
 
 
-def arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, size: int) -> Ritz:
+def arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, size: int, scale: float = 1) -> Ritz:
     """The Ritz pairs on `size` vectors, from a unit `start` [batch, 1, n].
 
-    The map should have a norm of order 1. Where the space closes early, the rest of the basis is 0.
+    The map should have a norm of order `scale`. Where the space closes early, the rest of the
+    basis is 0.
     """
-    closed = torch.finfo(start.dtype).eps ** 0.85
+    closed = scale * torch.finfo(start.dtype).eps ** 0.85
     basis, images = start, [apply(start)]
     for _ in range(size - 1):
         x = _outside(_outside(images[-1], basis), basis)  # once would lose orthogonality

@@ -26,8 +26,8 @@ from torch_transverse.algorithms.progress import checked_progress, progress_bar
 from torch_transverse.algorithms.storage.checkpoint import EVERY
 from torch_transverse.algorithms.storage.codec import readable
 from torch_transverse.algorithms.storage.files import PathLike
-from torch_transverse.algorithms.threads import threads_for
 from torch_transverse.linalg.autograd import attach, refuse
+from torch_transverse.machine.settings import full_precision, threads_for
 from torch_transverse.networks.conversion import to_mps
 from torch_transverse.networks.network import Network
 from torch_transverse.tensors import MPS
@@ -66,6 +66,7 @@ class PowerMethod(Resuming):
         normalize: "overlap" returns vectors with ⟨L|R⟩ = 1, and "norm" with unit norms.
     """
 
+    @full_precision
     def __init__(
         self,
         network: Network,
@@ -85,16 +86,17 @@ class PowerMethod(Resuming):
     ) -> None:
         self.network: Network = inputs.instance(network, "network", Network)
         grid = network._grid
+        optimize_operator = inputs.flag(optimize_operator, "optimize_operator")
         if criterion is None:  # what an operator does not see in a vector never comes to rest
-            criterion = "entropy" if optimize_operator is True else "residual"
+            criterion = "entropy" if optimize_operator else "residual"
         self._options = options = Options(
             truncation_or_default(truncation),
             default_tol(grid) if tol is None else inputs.positive_number(tol, "tol"),
             inputs.whole_number(max_iterations, "max_iterations", 1),
             inputs.choice(boundary, "boundary", ("ring", "open")),
             inputs.choice(criterion, "criterion", ("residual", "entropy")),
-            inputs.instance(grow_bond, "grow_bond", bool),
-            inputs.instance(optimize_operator, "optimize_operator", bool),
+            inputs.flag(grow_bond, "grow_bond"),
+            optimize_operator,
             inputs.choice(normalize, "normalize", ("overlap", "norm")),
         )
         self._progress = checked_progress(progress)
@@ -110,6 +112,7 @@ class PowerMethod(Resuming):
         self._reading: Reading | None = None
         self._iterations = 0
         self._warned = False
+        self._longer = "Raise max_iterations or max_bond."
         self._keep(checkpoint, checkpoint_every)
 
     def __iter__(self) -> Iterator[PowerStep]:
@@ -135,6 +138,7 @@ class PowerMethod(Resuming):
         return self.result
 
     @property
+    @full_precision
     def result(self) -> PowerResult:
         """The result of the iterations so far."""
         reading, grid = self._reading or self._advance(), self._grid
@@ -167,6 +171,7 @@ class PowerMethod(Resuming):
         limit = self._iterations >= self._options.max_iterations
         return self._reading is not None and (self._reading.finished or limit)
 
+    @full_precision
     def _advance(self) -> Reading:
         """One iteration. The state changes only once the work is done."""
         bond = self._reading.bond_dim if self._reading else 1
@@ -180,8 +185,8 @@ class PowerMethod(Resuming):
         except ArithmeticError as error:
             raise ValueError(
                 "the columns annihilate a vector, or the left and right vectors are orthogonal. "
-                "Either the amplitude is zero, as when a conservation law forbids it, or start or "
-                "max_bond is unfit"
+                "Either the amplitude is zero, as when a conservation law forbids it, or "
+                + ("start is unfit" if self._start else "max_bond is too small")
             ) from error
         self._state, self._reading, self._iterations = state, reading, self._iterations + 1
         self._checkpoint.changed()
@@ -190,7 +195,7 @@ class PowerMethod(Resuming):
 
     def _judge(self) -> None:
         if self._reading is not None and self._done():
-            self._warn(symptom(self.network, self._reading, self._iterations))
+            self._warn(symptom(self.network, self._reading, self._iterations, self._longer))
 
     def _warn(self, reason: str | None) -> None:
         if reason and not self._warned:
@@ -212,7 +217,7 @@ class PowerMethod(Resuming):
         """The arrays behind the network and its operator that require grad."""
         if not torch.is_grad_enabled():
             return ()
-        observable, time = self.network._observable, self.network.steps * self.network.quench.dt
+        observable, time = self.network._observable, self.network._recipe.times[-1]
         factors = [f for term in observable.terms(time) for f in term.factors] if observable else []
         return (*self._grid.sources, *(factor for factor in factors if factor.requires_grad))
 

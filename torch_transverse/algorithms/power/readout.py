@@ -67,7 +67,7 @@ def terms_of(network: Network) -> list[Term]:
     if network._observable is None:
         return []
     with torch.no_grad():
-        return network._observable.terms(network.steps * network.quench.dt, network._grid.cell)
+        return network._observable.terms(network._recipe.times[-1], network._grid.cell)
 
 
 def with_operator(grid: Grid, site: int, matrix: Tensor, dim: int) -> tuple[Column, Column]:

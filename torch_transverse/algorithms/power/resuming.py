@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from torch_transverse.algorithms.copying import Copyable
 from torch_transverse.algorithms.fronts import Fronts
 from torch_transverse.algorithms.power.iteration import IterationState
 from torch_transverse.algorithms.power.rivals import Rival
@@ -16,6 +17,7 @@ from torch_transverse.algorithms.resumable import updated
 from torch_transverse.algorithms.storage import files, problem
 from torch_transverse.algorithms.storage.checkpoint import Checkpoint
 from torch_transverse.algorithms.storage.codec import decode, encode, fields_of, storable
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.network import Network
 from torch_transverse.networks.quench import Quench
@@ -33,7 +35,7 @@ storable("rival", Rival)
 storable("reading", Reading)
 
 
-class Resuming(ABC):
+class Resuming(Copyable, ABC):
     """The part of `PowerMethod` that keeps a checkpoint, and goes on from one."""
 
     network: Network
@@ -47,6 +49,7 @@ class Resuming(ABC):
     _iterations: int
 
     @classmethod
+    @full_precision
     def resume(
         cls: type[Self],
         path: files.PathLike,

@@ -88,7 +88,7 @@ def _top_of_spectrum(transfer: Transfer, vector: Centred, longest: int) -> Ritz:
     start = (start / vector_norm(start, dim=2, keepdim=True)).contiguous()
     size, longest = _KRYLOV, min(longest, start.shape[2])
     while True:
-        ritz = arnoldi(projected(transfer, vector), start, min(size, longest))
+        ritz = arnoldi(projected(transfer, vector), start, min(size, longest), transfer.scale)
         if size >= longest:
             return ritz
         largest, order = ritz.values.abs().topk(2)

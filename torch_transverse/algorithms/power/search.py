@@ -26,11 +26,13 @@ from torch_transverse.algorithms.power.sweep import (
     quotient,
     swept,
 )
+from torch_transverse.machine import memory
 from torch_transverse.networks.column import Column, Vector, merged
 from torch_transverse.networks.grid import Grid
 
 _FIRST_BOND, _GROWTH = 16, 1.5
 _FIRST_COLUMNS = 3  # power steps that clear the start of all but the leading eigenvectors
+_COPIES = 4  # of a vector and its environments: the best one and a rival, old and new
 _TRIALS = 16  # at one bond; a dual-unitary column has no end of rivals
 _PATIENCE = 6  # iterations without progress after which a vector is left as it is
 _ENOUGH = 3  # the bond grows until its weakest Schmidt value is this many times `tol`
@@ -69,7 +71,9 @@ class Search:
         self.legs = [[b.tensor.shape[2] for b in column.blocks[group]] for group in self.groups]
         sizes = [math.prod(legs) for legs in self.legs]
         self.complete = blocking.complete_bonds(sizes)
-        self.transfer = Transfer(self._sided(column, column), blocking.middle(sizes), grid.batch)
+        self.transfer = Transfer(
+            self._sided(column, column), blocking.middle(sizes), grid.batch, _scale(grid)
+        )
         left = merged([grid.column(x, edge="left" if x == sites[0] else None) for x in sites])
         right = merged([grid.column(x, edge="right" if x == sites[-1] else None) for x in sites])
         self.edges = [array[:, :, :, 0] for array in self._sided(left, right)]
@@ -172,6 +176,9 @@ class Search:
         """A fresh state, after at least `columns` power steps that fill the bond up to `bond`."""
         largest = self.options.truncation.max_bond
         bond = bond if 1.25 * bond < largest else largest  # a small last rise is not worth a stage
+        held = min(bond, max(self.complete, default=1)) ** 2 * _COPIES
+        entries = held * sum(array.shape[1] + array.shape[2] for array in self.transfer.arrays)
+        memory.require(entries, tensors[0], f"a sweep at bond {bond}", "lower max_bond")
         for count in range(columns + bond.bit_length()):
             sizes = zip(tensors[1:], self.complete)
             full = all(min(bond, n) <= tensor.shape[1] <= bond for tensor, n in sizes)
@@ -207,6 +214,19 @@ class Search:
         if self.grid.symmetric:
             return arrays
         return list(map(_stacked, arrays, blocking.blocked_column(left.mirrored(), self.groups)))
+
+
+def _scale(grid: Grid) -> float:
+    """The order of the smallest eigenvalue that is no zero. The sweeps take its square."""
+    logs = (grid.cell * grid.log_size + grid.empty().log_scale).tolist()
+    farthest = max(logs, key=abs)
+    if 2.2 * abs(farthest) > math.log(torch.finfo(grid.space.dtype).max):
+        raise ValueError(
+            f"the columns have a scale of about exp({farthest:.0f}), too far from 1 for "
+            f"{grid.space.dtype}. Subtract a constant from the Hamiltonian, or normalise the "
+            "step's tensors; that only shifts the rate"
+        )
+    return math.exp(min(*logs, 0))
 
 
 def _stalled(residuals: tuple[Tensor, ...]) -> Tensor:

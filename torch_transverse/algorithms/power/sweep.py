@@ -26,11 +26,13 @@ class Transfer:
 
     Attributes:
         members: The size of the network's own batch, which the left vectors double.
+        scale: The order of its smallest member's norm.
     """
 
     arrays: Sequence[Tensor]
     middle: int
     members: int
+    scale: float
 
     @cached_property
     def upward(self) -> list[Tensor]:
@@ -43,7 +45,7 @@ class Transfer:
         """Past and future exchanged."""
         turned = cache(lambda w: w.transpose(1, 4))
         arrays = [turned(w) for w in reversed(self.arrays)]
-        return Transfer(arrays, len(arrays) - 1 - self.middle, self.members)
+        return Transfer(arrays, len(arrays) - 1 - self.middle, self.members, self.scale)
 
     def partner(self, x: Tensor) -> Tensor:
         """For each right vector's entry that of its left vector, and the reverse."""
@@ -157,7 +159,9 @@ def _walk(
         x = centre.reshape(batch, 1, -1)
         x = x * norms(x).reciprocal()
         if facing and not (last and ahead and first):  # the way back starts on the outermost site
-            ritz = arnoldi(_local_map(environments[-1], matrix, facing[-1 - step]), x, _KRYLOV)
+            ritz = arnoldi(
+                _local_map(environments[-1], matrix, facing[-1 - step]), x, _KRYLOV, transfer.scale
+            )
             x = ritz.refined(_followed(ritz, transfer.members))
             projections.append(ritz.projected)
         if last:

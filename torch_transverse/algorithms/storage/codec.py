@@ -59,7 +59,7 @@ def encode(value: Any, lenient: bool = False) -> Any:
             tag, parts = _FORMS[type(part)]
             return {TAG: tag, **{name: visit(entry) for name, entry in parts(part).items()}}
         if isinstance(part, Tensor):
-            copy = part.detach().to("cpu", copy=True).resolve_conj().resolve_neg()
+            copy = part.detach().to_dense().to("cpu", copy=True).resolve_conj().resolve_neg()
             return {TAG: "trained", "tensor": copy} if part.requires_grad else copy
         if isinstance(part, np.ndarray | np.generic):
             if part.dtype.kind not in "biufc":

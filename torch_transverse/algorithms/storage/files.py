@@ -6,6 +6,7 @@ import hashlib
 import io
 import os
 import secrets
+import time
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch_transverse.version import __version__
 
 FORMAT_VERSION = 1
 _FORMAT = "torch_transverse"
+_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2)  # seconds
 PathLike = str | os.PathLike[str]
 
 
@@ -91,7 +93,7 @@ def write_bytes(path: Path, raw: bytes, overwrite: bool = True) -> None:
             file.flush()
             os.fsync(file.fileno())
         if overwrite or not _linked(partial, path):
-            os.replace(partial, path)
+            _replace(partial, path)
     except FileExistsError:
         raise
     except OSError as error:
@@ -111,7 +113,18 @@ def write_bytes(path: Path, raw: bytes, overwrite: bool = True) -> None:
 def remove_partials(path: Path) -> None:
     """Delete what killed processes left of their attempts to write `path`."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a virus scanner or an indexer has either file open, so try again."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            os.replace(source, target)
+            return
+        time.sleep(pause)
+    os.replace(source, target)
 
 
 def _linked(source: Path, target: Path) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_transverse import inputs
 from torch_transverse.algorithms.fronts import Fronts
 from torch_transverse.algorithms.storage.codec import NotStored, decode, encode, storable
+from torch_transverse.models.arrays import largest
 from torch_transverse.models.circuits import Brickwork, StepTensors
 from torch_transverse.models.couplings import Batch, PerSite
 from torch_transverse.models.ising import Ising, KickedIsing
@@ -96,7 +97,7 @@ def require_same(stored: Sequence[Tensor], recipe: Recipe) -> None:
         if (id(old), id(new)) in compared:
             continue
         compared.add((id(old), id(new)))
-        if old.shape != new.shape or not torch.allclose(old, new, tolerance, tolerance):
+        if old.shape != new.shape or largest(old - new) > tolerance * largest(old):
             where = f"step {index}" if index else "initial state"
             raise ValueError(f"quench is not that of the stored run: its {where} differs")
 
@@ -104,7 +105,7 @@ def require_same(stored: Sequence[Tensor], recipe: Recipe) -> None:
 def gauge_of(grid: Grid) -> list[Any]:
     """How each gate is split into halves, which fixes the basis of a temporal vector's legs.
 
-    Signs, and rotations among equal Schmidt values, vary with the device and the LAPACK build.
+    Among nearly equal Schmidt values that basis can differ with the release, and with rounding.
     """
     return [layer.splits() for layer in _row_layers(grid)]
 

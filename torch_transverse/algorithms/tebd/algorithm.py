@@ -1,6 +1,5 @@
 """Infinite TEBD as an iterator over time steps."""
 
-from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -15,8 +14,11 @@ from torch_transverse.algorithms.tebd.measurement import measured
 from torch_transverse.algorithms.tebd.state import InfiniteMPS
 from torch_transverse.algorithms.tebd.update import stepped
 from torch_transverse.linalg.autograd import refuse
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import Observable, Term
+from torch_transverse.models.rows import Row
 from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.recipe import Step
 from torch_transverse.truncation.settings import Truncation
 
 _MAX_DRIFT = 0.05  # here the errors of local observables reach about 1e-2, whatever dt is
@@ -43,6 +45,7 @@ class TEBD(Resumable):
 
     _KIND = "TEBD"
 
+    @full_precision
     def __init__(
         self,
         quench: Quench,
@@ -58,7 +61,7 @@ class TEBD(Resumable):
         if quench.sites is not None:
             raise ValueError(
                 f"TEBD evolves the infinite chain, but quench has sites={quench.sites}; "
-                "use LightCone for a finite one"
+                "use FiniteChain for a finite one"
             )
         if self.truncation.method not in ("auto", "rdm"):
             raise ValueError(
@@ -68,7 +71,7 @@ class TEBD(Resumable):
         self._space, self._sources = space_of(self._recipe), self._recipe.sources()
         with torch.no_grad():
             self._state = initial_state(self._recipe, self._space)
-        self._prepared = lru_cache(maxsize=1)(partial(prepared, self._space))
+        self._prepared: dict[Step, tuple[list[Row], Tensor | float]] = {}  # the latest step
         self._constants = {
             name: self._read(observable, 0)
             for name, observable in self._observables.items()
@@ -80,7 +83,9 @@ class TEBD(Resumable):
         index, state = len(self._records), self._state
         if index:
             with torch.no_grad():
-                rows, memory = self._prepared(self._recipe.steps[index - 1])
+                if (step := self._recipe.steps[index - 1]) not in self._prepared:
+                    self._prepared = {step: prepared(self._space, step)}
+                rows, memory = self._prepared[step]
                 state = stepped(state._replace(drift=memory * state.drift), rows, self.truncation)
         record = self._step(index, self._values(state, index), state.bond_dim, state.discarded)
         self._state, self._records = state, [*self._records, record]
@@ -96,7 +101,7 @@ class TEBD(Resumable):
 
     def _read(self, observable: Observable, index: int) -> tuple[list[Term], Tensor]:
         """An observable's terms after step `index`, and the bound of its value."""
-        where = index * self.quench.dt, self._state.cell
+        where = self._recipe.times[index], self._state.cell
         return observable.terms(*where), observable.bounds(*where)
 
     def _values(self, state: InfiniteMPS, index: int) -> dict[str, Tensor]:

@@ -10,8 +10,11 @@ from torch_transverse.algorithms.tebd.canonical import canonical
 from torch_transverse.algorithms.tebd.state import InfiniteMPS, joined, limits
 from torch_transverse.linalg import eigh, svd
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
+from torch_transverse.machine import memory
 from torch_transverse.models.rows import Gates, MPORow, OnSite, Row
 from torch_transverse.truncation.settings import Truncation, uses_subspace
+
+_COPIES = 8  # of a matrix, with its factors and the solver's own work space
 
 
 def stepped(state: InfiniteMPS, rows: Sequence[Row], truncation: Truncation) -> InfiniteMPS:
@@ -44,6 +47,7 @@ def _after_gates(
             continue
         y = (x + 1) % state.cell
         batch, bond, dim, _ = tensors[x].shape
+        _require_room(bond * dim**2 * tensors[y].shape[3], tensors[x])
         pair = (gate[:, None] @ joined(tensors[x], tensors[y])).view(batch, bond, dim, -1)
         theta = (schmidt[x][:, :, None, None] * pair).flatten(1, 2)
         if squared:
@@ -73,12 +77,20 @@ def _leading(theta: Tensor, guess: Tensor, truncation: Truncation) -> tuple[Tens
 
 def _after_mpo(state: InfiniteMPS, row: MPORow, truncation: Truncation) -> InfiniteMPS:
     """The exact product, compressed. The MPO's edge tensors stand at the far ends of the chain."""
+    _require_room(
+        state.tensors[0].shape[2] * (row.bulk.shape[2] * state.bond_dim) ** 2, state.tensors[0]
+    )
     left = _product(row.left, state.schmidt[-1][:, :, None, None] * state.tensors[-1])
     right = _product(row.right, state.tensors[0])
     tensors = [_product(row.bulk, tensor) for tensor in state.tensors]
     return state.truncated_to(
         *canonical(tensors, left.flatten(1, 2), right.flatten(2).mT, truncation)
     )
+
+
+def _require_room(entries: int, like: Tensor) -> None:
+    ways_out = "lower max_bond", "keep the steps done so far, which are in `.result`"
+    memory.require(_COPIES * entries, like, "the next step", *ways_out)
 
 
 def _product(w: Tensor, tensor: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Turn what users type into clean values, or raise an error that names the argument."""
+"""Single numbers, names and flags."""
 
 import math
 import numbers
@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_transverse.inputs.arrays import plain
+
 
 def real_number(value: Any, name: str, minimum: float = -math.inf) -> float:
-    """A finite float, from a Python or NumPy number or a 0-d array."""
+    """A finite float, from any real number or 0-d array."""
+    value = plain(value, name)
     if isinstance(value, torch.Tensor) and value.requires_grad:
         raise ValueError(f"{name} requires grad, but no gradient can be taken with respect to it")
     if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
@@ -55,20 +58,11 @@ def instance(value: Any, name: str, kind: type) -> Any:
     return value
 
 
-def device_of(value: torch.device | str | int | None) -> torch.device:
-    """A usable device; None is CUDA where there is one, else the CPU."""
-    if value is None:
-        value = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(value)
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f"unknown device {value!r}; use 'cpu', 'cuda' or 'cuda:1'") from error
-    if device.type == "cuda":
-        if not torch.cuda.is_available():
-            raise ValueError(f"device={value!r}, but PyTorch finds no CUDA here; use device='cpu'")
-        index = torch.cuda.current_device() if device.index is None else device.index
-        return torch.device("cuda", index)
-    return device
+def flag(value: Any, name: str) -> bool:
+    """True or False, also as 1 and 0, or as NumPy and torch give them."""
+    if isinstance(value, torch.Tensor | np.ndarray | np.generic) and value.ndim == 0:
+        value = value.item()
+    return bool(value) if type(value) is int and value in (0, 1) else instance(value, name, bool)
 
 
 def complex_dtype(value: Any) -> torch.dtype:

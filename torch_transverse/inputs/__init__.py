@@ -1,0 +1,28 @@
+"""The one door for what users type: it leaves as a clean value, or as an error that names it."""
+
+from torch_transverse.inputs.arguments import (
+    choice,
+    complex_dtype,
+    flag,
+    instance,
+    positive_number,
+    real_number,
+    whole_number,
+)
+from torch_transverse.inputs.arrays import as_array, listed, plain
+from torch_transverse.inputs.devices import destination, device_of
+
+__all__ = [
+    "as_array",
+    "choice",
+    "complex_dtype",
+    "destination",
+    "device_of",
+    "flag",
+    "instance",
+    "listed",
+    "plain",
+    "positive_number",
+    "real_number",
+    "whole_number",
+]

@@ -1,0 +1,160 @@
+"""Numbers, arrays and containers of the scientific Python ecosystem, known by what they can do.
+
+None of those packages is imported. Everything is read by position: a table is the array of its
+values, and what has labels but no order is refused.
+"""
+
+import reprlib
+from collections.abc import Iterable, Iterator, KeysView, Mapping, Sequence, Set, ValuesView
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+DTYPES = (torch.complex128, torch.complex64, torch.float64, torch.float32)
+
+
+def plain(value: Any, name: str) -> Any:
+    """`value` in numbers, NumPy arrays, lists and tuples.
+
+    Tensors, functions and unknown objects stay as they are. So does all that is plain already,
+    which therefore follows the user's later changes to it.
+    """
+    if isinstance(value, Tensor) or type(value) in (int, float, complex, bool, str, type(None)):
+        return value
+    if isinstance(value, list | tuple):
+        parts = [plain(part, name) for part in value]
+        if type(value) in (list, tuple) and all(new is old for new, old in zip(parts, value)):
+            return value
+        return parts if isinstance(value, list) else tuple(parts)
+    if _can(value, "full") and hasattr(value, "shape"):  # QuTiP's operators can also be called
+        return _from_qutip(value, name)
+    if isinstance(value, str | bytes) or callable(value):
+        return str(value) if isinstance(value, str) else value
+    _require_unambiguous(value, name)
+    if _can(value, "toarray") or _can(value, "todense"):  # sparse
+        return _from_array(value.toarray() if _can(value, "toarray") else value.todense(), name)
+    if any(_can(value, door) for door in ("__array__", "__array_interface__", "__dlpack__")):
+        return _from_array(value, name)
+    if isinstance(value, Iterator | Sequence | KeysView | ValuesView):
+        return plain(list(value), name)
+    try:  # fractions, decimals, and the numbers of SymPy and mpmath
+        number = complex(value)
+    except (TypeError, ValueError):
+        return value
+    return number if number.imag else number.real
+
+
+def listed(value: Any, name: str) -> Any:
+    """The entries of a container: an array with a first axis, a list or a tuple."""
+    entries = plain(value, name)
+    if (
+        isinstance(entries, str)
+        or not isinstance(entries, Iterable)
+        or not getattr(entries, "ndim", 1)
+    ):
+        raise TypeError(f"{name} takes a list of entries, got {reprlib.repr(value)}")
+    return entries if isinstance(entries, Tensor | np.ndarray | list | tuple) else list(entries)
+
+
+def as_array(value: Any, name: str, booleans: bool = True) -> Tensor:
+    """A dense tensor in single or double precision, with its gradient; the default is double."""
+    return _as_array(plain(value, name), name, booleans)
+
+
+def promoted(arrays: Sequence[Tensor]) -> list[Tensor]:
+    """The arrays in the smallest dtype that holds them all."""
+    dtypes = {array.dtype for array in arrays}
+    if len(dtypes) < 2:
+        return list(arrays)
+    dtype = reduce(torch.promote_types, dtypes)
+    return [array.to(dtype) for array in arrays]
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """The tensors inside nested lists and tuples."""
+    if isinstance(value, list | tuple):
+        return [tensor for part in value for tensor in tensors_in(part)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def _as_array(value: Any, name: str, booleans: bool) -> Tensor:
+    ragged = f"the entries of {name} differ in shape, but an array must be rectangular"
+    if isinstance(value, list | tuple) and (tensors := tensors_in(value)):
+        parts = promoted([_as_array(part, name, booleans) for part in value])
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(ragged)
+        return torch.stack([part.to(tensors[0].device) for part in parts])
+    tensor = value
+    if not isinstance(value, Tensor):
+        try:
+            array = np.array(value, order="C")
+        except ValueError as error:
+            raise ValueError(ragged) from error
+        tensor = torch.from_numpy(array) if array.dtype.kind in "biufc" else None
+    if tensor is None or (tensor.dtype == torch.bool and not booleans):
+        raise TypeError(
+            f"{name} must be made of numbers, as one or as an array of numbers; "
+            f"got {reprlib.repr(value)}"
+        )
+    tensor = tensor if tensor.layout == torch.strided else tensor.to_dense()
+    if tensor.dtype not in DTYPES:
+        return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+    return tensor.resolve_conj()
+
+
+def _can(value: Any, attribute: str) -> bool:
+    """Asked of the class, since a table answers to the names of its columns."""
+    return hasattr(type(value), attribute)
+
+
+def _require_unambiguous(value: Any, name: str) -> None:
+    kind = type(value).__name__
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"{name} is read by position, but got a {kind}, whose entries have labels; "
+            "give a list of its values, in the order that you mean"
+        )
+    if isinstance(value, Set) and not isinstance(value, KeysView):
+        raise TypeError(f"{name} is read by position, but a {kind} has no order; give a list")
+    if _can(value, "to_ndarray") and _can(value, "get_leg_labels"):
+        raise TypeError(
+            f"{name} is a TeNPy array, whose basis is sorted by charge; give its to_ndarray(), "
+            "with the legs and the basis in this library's order: spins run from up to down"
+        )
+    for attribute in ("unit", "units"):  # Astropy; Pint and unyt
+        if _can(value, attribute) or isinstance(value, np.ndarray):
+            unit = getattr(value, attribute, None)
+            if unit is not None and str(unit) not in ("", "dimensionless"):
+                raise TypeError(
+                    f"{name} has the unit {unit}; give plain numbers, in any units with ħ = 1"
+                )
+    if np.ma.is_masked(value) if isinstance(value, np.ndarray) else False:
+        raise ValueError(f"{name} has masked entries; fill them in")
+
+
+def _from_qutip(value: Any, name: str) -> Any:
+    if getattr(value, "isbra", False) or getattr(value, "issuper", False):
+        raise TypeError(f"{name} must be a ket or an operator, got a {value.type}")
+    array = _from_array(value.full(), name)
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _from_array(value: Any, name: str) -> Any:
+    try:
+        array = np.asarray(value)
+    except TypeError:  # it lives on a GPU
+        return torch.from_dlpack(value)
+    if array.dtype.kind in "OUT":  # objects or text
+        entries = plain(array.tolist(), name)
+        numeric = all(
+            isinstance(plain(x, name), int | float | complex | np.number) for x in array.flat
+        )
+        return np.array(entries) if numeric else entries
+    if array.dtype.char in "gG":  # long doubles
+        array = array.astype(complex if array.dtype.kind == "c" else float)
+    elif not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    return array[()] if isinstance(value, np.generic) else array

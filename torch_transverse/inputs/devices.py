@@ -1,0 +1,69 @@
+"""The device that a user asks for, if it can do the work."""
+
+import re
+import warnings
+from typing import Any
+
+import torch
+
+
+def device_of(value: torch.device | str | int | None) -> torch.device:
+    """A device to compute on; None is CUDA where there is a card that works, else the CPU."""
+    if value is None:
+        value = "cuda" if torch.cuda.is_available() else "cpu"
+        if value == "cuda" and (lack := _missing_kernels(torch.cuda.current_device())):
+            warnings.warn(f"{lack}. The CPU is used; device='cpu' silences this.", stacklevel=2)
+            value = "cpu"
+    if _parsed(value).type in ("mps", "meta"):
+        raise ValueError(
+            f"device={value!r} lacks the double precision or the factorisations that the library "
+            "needs; use device='cpu'"
+        )
+    device = destination(value)
+    if device.type == "cuda" and (lack := _missing_kernels(device.index)):
+        raise ValueError(f"device={value!r}, but {lack}, or use device='cpu'")
+    return device
+
+
+def destination(value: torch.device | str | int) -> torch.device:
+    """A device that exists, to move arrays to."""
+    device = _parsed(value)
+    if device.type == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError(f"device={value!r}, but PyTorch finds no CUDA here; use device='cpu'")
+        if device.index is None:
+            return torch.device("cuda", torch.cuda.current_device())
+        if 0 < (count := torch.cuda.device_count()) <= device.index:
+            raise ValueError(f"device={value!r}, but the last card here is 'cuda:{count - 1}'")
+    elif not getattr(getattr(torch, device.type, None), "is_available", lambda: True)():
+        raise ValueError(f"device={value!r}, but PyTorch finds none here; use device='cpu'")
+    return device
+
+
+def _parsed(value: Any) -> torch.device:
+    try:
+        return torch.device(value)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"unknown device {value!r}; use 'cpu', 'cuda' or 'cuda:1'") from error
+
+
+def _missing_kernels(index: int) -> str:
+    """Why this build of PyTorch cannot run on a card, if that is so.
+
+    Machine code, "sm_XY", runs on later cards of the same major version X. PTX, "compute_XY", runs
+    on all later cards. Code with the suffix "a" runs on its own card alone.
+    """
+    built = [re.fullmatch(r"(sm|compute)_(\d+)(\d)(\w?)", a) for a in torch.cuda.get_arch_list()]
+    if not built or not all(built):  # ROCm has names of its own
+        return ""
+    card = torch.cuda.get_device_capability(index)
+    for kind, major, minor, suffix in (match.groups() for match in built if match):
+        version, portable = (int(major), int(minor)), kind == "compute" and not suffix
+        if version == card or (
+            version < card and suffix != "a" and (portable or version[0] == card[0])
+        ):
+            return ""
+    return (
+        f"this build of PyTorch has no kernels for cuda:{index}, of compute capability "
+        f"{card[0]}.{card[1]}; install a build that has"
+    )

@@ -1,0 +1,1 @@
+"""What a run needs of the machine: its memory, and the settings of torch."""

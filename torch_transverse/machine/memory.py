@@ -1,0 +1,109 @@
+"""Whether work fits on its device, before it starts."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import torch
+from torch import Tensor
+
+_SMALL = 2**27  # bytes; a need below this is not worth asking the system about
+_GROUPS = Path("/sys/fs/cgroup")
+# For versions 2 and 1 of control groups: the folder, the limit's file, and the name of the use.
+_VERSIONS = {
+    "": ("", "memory.max", "anon"),
+    "memory": ("memory", "memory.limit_in_bytes", "total_rss"),
+}
+
+
+def available(device: torch.device) -> float:
+    """The bytes that can still be allocated on a device, or infinity if that cannot be told."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return min([_free_on_host(), *_free_in_groups()]) if device.type == "cpu" else math.inf
+
+
+def require(entries: float, like: Tensor, what: str, *ways_out: str) -> None:
+    """Raise MemoryError unless `entries` numbers fit, for each member of the batch of `like`.
+
+    Args:
+        like: Any array [batch, ...] of the run.
+        what: What needs them, for the message.
+        ways_out: What the user can do. A smaller batch and precision are added where they apply.
+    """
+    need = entries * len(like) * like.element_size()
+    if need < _SMALL or need <= 0.9 * (free := available(like.device)):
+        return
+    ways = [way for way in ways_out if way]
+    ways += ["use a smaller batch"] * (len(like) > 1 and need / len(like) < free)
+    ways += ["use dtype=torch.complex64"] * (like.real.dtype == torch.float64 and need / 2 < free)
+    advice = ", or ".join(ways)
+    raise MemoryError(
+        f"{what} needs {need / 2**30:.3g} GiB, but {free / 2**30:.3g} GiB are free on "
+        f"{like.device}. {advice[:1].upper()}{advice[1:]}."
+    )
+
+
+def environment_spacing(
+    like: Tensor, height: int, bond: int, vertical: int, leg: int, *ways_out: str
+) -> int:
+    """How sparsely a sandwich must hold its environments so as to fit; 1 holds them all.
+
+    Args:
+        like: Any array [batch, ...] of the run.
+        height: The number of layers.
+        bond: The bond dimension of the two vectors.
+        vertical: The size of all the columns' vertical legs together.
+        leg: The size of the widest temporal leg.
+        ways_out: What else the user can do, for the message.
+
+    Raises:
+        MemoryError: If even the sparsest does not fit.
+    """
+    environment = bond**2 * vertical
+    working = bond**2 * leg * (2 * height + 3 * vertical)  # the new vectors, and one contraction
+    whole = (working + height * environment) * len(like) * like.element_size()
+    if whole < _SMALL or whole < available(like.device) / 2:
+        return 1
+    sparse = math.isqrt(height) + 1
+    what = f"the next sweep, over {height} temporal sites at bond {bond},"
+    require(
+        working + 2 * sparse * environment, like, what, "lower max_bond" * (bond > 1), *ways_out
+    )
+    return sparse
+
+
+def _free_on_host() -> float:
+    try:
+        lines = Path("/proc/meminfo").read_text().splitlines()
+        return 1024 * int(next(x for x in lines if x.startswith("MemAvailable")).split()[1])
+    except (OSError, StopIteration):  # not Linux: all of the memory is the best bound there is
+        known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else math.inf
+
+
+def _free_in_groups() -> Iterator[int]:
+    """The limit of each control group round this process, less what it holds besides file caches.
+
+    Slurm limits a job in a group some levels above the process's own. A container sees its own
+    group as the root.
+    """
+    own = dict.fromkeys(_VERSIONS, "/")
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), path)
+    for controller, (folder, limit, use) in _VERSIONS.items():
+        inner = PurePosixPath(own[controller].lstrip("/"))
+        for group in (_GROUPS / folder / level for level in (inner, *inner.parents)):
+            try:
+                most = int((group / limit).read_text())
+            except (OSError, ValueError):  # no such group, or its limit is "max"
+                continue
+            used = {}
+            with suppress(OSError, ValueError):
+                used = dict(x.split() for x in (group / "memory.stat").read_text().splitlines())
+            yield most - int(used.get(use, 0))

@@ -5,6 +5,7 @@ a few more random vectors than are wanted span the leading singular vectors. A s
 decomposition inside that span then picks them.
 """
 
+import math
 from functools import lru_cache
 
 import torch
@@ -12,16 +13,18 @@ from torch import Tensor
 
 from torch_transverse.linalg.factorisations import unchecked_qr
 
+_LANES = 4  # BLAS takes columns in groups, and a ragged last group costs more than a full one
 
-def sample_size(rank: int) -> int:
-    """How many random vectors are needed to find `rank` leading directions."""
-    return rank + max(6, rank // 6)
+
+def sample_size(rank: int, sectors: int = 1) -> int:
+    """How many random vectors in each sector are needed to find `rank` leading directions."""
+    return math.ceil((rank + max(6, rank // 6)) / (sectors * _LANES)) * _LANES
 
 
 def probes(like: Tensor, count: int) -> Tensor:
     """Fixed random vectors [batch, n, count] for the matrices `like` [batch, m, n] to act on."""
     batch, _, size = like.shape
-    return _gaussian(size, count, like.device, like.dtype).expand(batch, size, count)
+    return _gaussian(batch, size, count, like.device, like.dtype)
 
 
 def orthonormal(a: Tensor) -> Tensor:
@@ -30,9 +33,11 @@ def orthonormal(a: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def _gaussian(rows: int, columns: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+def _gaussian(
+    batch: int, size: int, count: int, device: torch.device, dtype: torch.dtype
+) -> Tensor:
     """Drawn on the CPU by a generator of its own: runs repeat, and the user's seed is untouched."""
     generator = torch.Generator().manual_seed(0)
     with torch.inference_mode(False):
-        shape = (rows, columns)
-        return torch.randn(shape, generator=generator, device="cpu", dtype=dtype).to(device)
+        drawn = torch.randn((size, count), generator=generator, device="cpu", dtype=dtype)
+        return drawn.to(device).expand(batch, -1, -1)

@@ -2,7 +2,8 @@
 
 A block B[batch, (past bond, vertical leg), (leg, future bond)] is all of a vector above the bond,
 in an orthonormal basis of its future. A cut writes B ≈ carry · tensor: the tensor stays on the
-site, and the carry moves down.
+site, and the carry moves down. The past E is the environment below the bond, as a matrix from the
+right block's rows to the left block's.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,26 +32,10 @@ class Cut(NamedTuple):
     discarded: Tensor
 
 
-class Past(NamedTuple):
-    """The environment E below a bond, as a matrix from the right block's rows to the left's."""
-
-    matrix: Tensor  # its columns run over (vertical leg, bond), the reverse of a block's rows
-    bond: int
-
-    def __matmul__(self, x: Tensor) -> Tensor:
-        batch, rows, count = x.shape
-        swapped = x.view(batch, self.bond, -1, count).transpose(1, 2).reshape(batch, rows, count)
-        return torch.bmm(self.matrix, swapped)
-
-    def transposed_times(self, x: Tensor) -> Tensor:
-        product = torch.bmm(self.matrix.mT, x)
-        return product.unflatten(1, (-1, self.bond)).transpose(1, 2).flatten(1, 2)
-
-
 class Future:
     """The space (leg, future bond) above a bond. This one has no symmetry, and is one sector."""
 
-    def bases(self, past: Past, blocks: Sequence[Tensor], limits: Truncation) -> Bases:
+    def bases(self, past: Tensor, blocks: Sequence[Tensor], limits: Truncation) -> Bases:
         """For each block, orthonormal columns that hold the RTM's leading singular vectors."""
         count = sample_size(limits.max_bond)
         if uses_subspace(limits) and count < min(*blocks[0].shape[1:], *blocks[-1].shape[1:]):
@@ -69,7 +54,7 @@ class Future:
 
 
 def cut_rtm(
-    past: Past, blocks: Sequence[Tensor], truncation: Truncation, future: Future, refined: bool
+    past: Tensor, blocks: Sequence[Tensor], truncation: Truncation, future: Future, refined: bool
 ) -> Cut:
     """Keep the leading singular vectors of the RTM, B_leftᵀ E B_right.
 
@@ -78,53 +63,50 @@ def cut_rtm(
     """
     bases = future.bases(past, blocks, truncation)
     reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
-    core = torch.bmm(reduced[0].mT, past @ reduced[-1])
-    max_bond, cutoff = _limits(truncation, core, *past.matrix.shape[1:])
+    image = torch.bmm(past, reduced[-1])
+    core = torch.bmm(reduced[0].mT, image)
+    max_bond, cutoff = _limits(truncation, core, *past.shape[1:])
     kept = future.leading(core, len(blocks) == 1, max_bond, cutoff or (None if refined else 0))
-    carries = [torch.bmm(x, u.mH) for x, u in zip(reduced, kept.rows)]
     unresolved = kept.least_discarded < torch.finfo(core.dtype).eps ** _RESOLVED
     if refined and unresolved and kept.order.shape[1] < max(core.shape[1:]):
-        bases = _refined(past, blocks, carries, future)
+        images = [torch.bmm(image, kept.rows[-1].mH)]
+        images += [past.mT @ (reduced[0] @ kept.rows[0].mH)] if len(blocks) == 2 else []
+        bases = [_refined(block, image, future) for block, image in zip(blocks, images)]
         carries = [torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
         return Cut(carries, [q.mT for q in bases], kept.weights, kept.discarded)
+    carries = [torch.bmm(x, u.mH) for x, u in zip(reduced, kept.rows)]
     tensors = [u if q is None else torch.bmm(u, q.mT) for q, u in zip(bases, kept.rows)]
     return Cut(carries, tensors, kept.weights, kept.discarded)
 
 
 def sketched_bases(
-    past: Past, blocks: Sequence[Tensor], count: int, basis_of: Callable[[Tensor], Tensor]
+    past: Tensor, blocks: Sequence[Tensor], count: int, basis_of: Callable[[Tensor], Tensor]
 ) -> list[Tensor]:
     """For each block, a basis of its future from the RTM's images of `count` random vectors."""
     left, right = blocks[0], blocks[-1]
-    bases = [basis_of(torch.bmm(left.mT, past @ torch.bmm(right, probes(right, count))))]
+    image = torch.bmm(past, torch.bmm(right, probes(right, count)))
+    bases = [basis_of(torch.bmm(left.mT, image))]
     if len(blocks) == 2:
-        image = past.transposed_times(torch.bmm(left, bases[0].conj()))
+        image = torch.bmm(past.mT, torch.bmm(left, bases[0].conj()))
         bases.append(basis_of(torch.bmm(right.mT, image)))
     return bases
 
 
-def _refined(
-    past: Past, blocks: Sequence[Tensor], carries: Sequence[Tensor], future: Future
-) -> list[Tensor]:
-    """The kept directions again, after the RTM has been applied to them once more.
+def _refined(block: Tensor, image: Tensor, future: Future) -> Tensor:
+    """The kept directions again, from the `image` E carry of the other side's.
 
     Where the weights sink into rounding error, a solver may return any vectors at all. They would
     put noise on histories that damping has made tiny, and the metric would blow it up. Bᵀ E carry
     is made of the block's own rows, so it is as small there as they are. What the RTM cannot see at
     all goes to the leading rows of the block, through a trace of fixed random vectors.
     """
-    images = [past @ carries[-1]]
-    images += [past.transposed_times(carries[0])] if len(blocks) == 2 else []
-    bases = []
-    for block, image in zip(blocks, images):
-        trace = _TRACE * torch.finfo(image.dtype).eps
-        size = image[:, :, :1].abs().amax(1, keepdim=True)
-        image = torch.addcmul(image, size, probes(image.mT, image.shape[2]), value=trace)
-        bases.append(future.orthonormal(torch.bmm(block.mT, image)))
-    return bases
+    size = image[:, :, :1].abs().amax(1, keepdim=True)
+    trace = _TRACE * torch.finfo(image.dtype).eps
+    image = torch.addcmul(image, size, probes(image.mT, image.shape[2]), value=trace)
+    return future.orthonormal(torch.bmm(block.mT, image))
 
 
-def cut_rtm_eig(past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
+def cut_rtm_eig(past: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
     """Keep the leading eigenvectors of the symmetric RTM, Bᵀ E B = O Λ Oᵀ."""
     (block,) = blocks
     rtm = torch.bmm(block.mT, past @ block)

@@ -14,7 +14,7 @@ from torch.linalg import vector_norm
 
 from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.networks.column import Block, Column, Vector
-from torch_transverse.truncation.bonds import Cut, Future, Past, cut_rdm, cut_rtm, cut_rtm_eig
+from torch_transverse.truncation.bonds import Cut, Future, cut_rdm, cut_rtm, cut_rtm_eig
 from torch_transverse.truncation.discount import Discount
 from torch_transverse.truncation.sandwich import Sandwich
 from torch_transverse.truncation.sectors import Sectors
@@ -70,7 +70,8 @@ def compress_pair(
 
     def cut(t: int, blocks: list[Tensor]) -> Cut:
         batch, rows, _ = blocks[-1].shape
-        past = Past(sandwich.past(t).view(batch, -1, rows), sandwich.right.tensors[t].shape[1])
+        bond = sandwich.right.tensors[t].shape[1]
+        past = sandwich.past(t).view(-1, rows // bond, bond).mT.reshape(batch, -1, rows)
         if truncation.method == "rtm_eig":
             return cut_rtm_eig(past, blocks, truncation)
         if sectors is not None:

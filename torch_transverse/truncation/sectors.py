@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_transverse.linalg.leading import Leading, leading
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
-from torch_transverse.truncation.bonds import Bases, Cut, Future, Past, cut_rtm, sketched_bases
+from torch_transverse.truncation.bonds import Bases, Cut, Future, cut_rtm, sketched_bases
 from torch_transverse.truncation.settings import Truncation
 
 
@@ -27,26 +27,29 @@ class Sectors(Future):
         odd = {parity: (parity < 0).expand(batch, -1)[:, :, None] for parity in set(parities)}
         self._odd_legs = [odd[parity] for parity in parities]
         self._odd_bond = torch.zeros_like(self._odd_legs[0][:, :1])  # [batch, 1, bond]
+        self._places: dict[tuple[Tensor, int], tuple[Tensor, Tensor]] = {}
 
-    def cut(self, t: int, past: Past, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
+    def cut(self, t: int, past: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
         """The RTM cut of layer t."""
         batch, _, size = blocks[0].shape
         if size == self._odd_bond.shape[2]:  # no gate crosses this layer, so nothing has grown
             same = torch.eye(size, device=blocks[0].device, dtype=blocks[0].dtype)
             same = same.expand(batch, -1, -1)
             return Cut(list(blocks), [same] * len(blocks), same.sum(1), same.new_zeros(batch))
-        odd = (self._odd_legs[t] ^ self._odd_bond).view(batch, size)
-        self._rows = odd.argsort(stable=True).view(batch, 2, -1, 1)  # the even ones, the odd ones
+        if (key := (self._odd_legs[t], size)) not in self._places:
+            self._places[key] = _places(*key)
+        rows = torch.where(self._odd_bond, *self._places[key])
+        self._rows = rows.view(batch, 2, -1, 1)  # the even ones, and the odd ones
         return cut_rtm(past, blocks, truncation, self, refined=True)
 
     def even(self, first: Tensor) -> Tensor:
         """The first tensor [batch, 1, leg, bond] without its odd part, which ends the sweep."""
         return first * (self._odd_legs[0] == self._odd_bond)[:, None]
 
-    def bases(self, past: Past, blocks: Sequence[Tensor], limits: Truncation) -> Bases:
+    def bases(self, past: Tensor, blocks: Sequence[Tensor], limits: Truncation) -> Bases:
         """The first half of each basis is even, and the second half odd."""
         rank = min(blocks[0].shape[2], *(block.shape[1] for block in blocks))
-        self._count = count = min((sample_size(limits.max_bond) + 1) // 2, rank // 2)
+        self._count = count = min(sample_size(limits.max_bond, 2), rank // 2)
         if 2 * count == rank:
             return [self._pure(torch.bmm(block.mT, probes(block.mT, count))) for block in blocks]
         return sketched_bases(past, blocks, count, self._pure)
@@ -61,9 +64,10 @@ class Sectors(Future):
 
     def orthonormal(self, vectors: Tensor) -> Tensor:
         """The vectors of each sector move to the front of its half, in their order, and back."""
-        (batch, size, _), odd = vectors.shape, self._odd_bond
-        places = torch.where(odd, odd.cumsum(2) + self._count, (~odd).cumsum(2)) - 1
-        places = places.expand_as(vectors)
+        (batch, size, bond), odd = vectors.shape, self._odd_bond
+        earlier = odd.cumsum(2)  # the odd ones up to each
+        evens = torch.arange(bond, device=odd.device) - earlier
+        places = torch.where(odd, earlier + (self._count - 1), evens).expand_as(vectors)
         halves = vectors.new_zeros(batch, size, 2 * self._count).scatter_(2, places, vectors)
         return self._pure(halves).gather(2, places)
 
@@ -74,3 +78,11 @@ class Sectors(Future):
         basis, rows = vectors.new_zeros(batch, size, 2, count), self._rows.expand(-1, -1, -1, count)
         basis.transpose(1, 2).scatter_(2, rows, orthonormal(parts.gather(2, rows)))
         return basis.view(batch, size, -1)
+
+
+def _places(odd_legs: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The indices [batch, leg, bond] of a future, even ones first: on an odd bond, and an even."""
+    bond = size // odd_legs.shape[1]
+    even_first = odd_legs.argsort(dim=1, stable=True) * bond
+    even_first = even_first + torch.arange(bond, device=odd_legs.device)
+    return even_first.roll(odd_legs.shape[1] // 2, 1), even_first

@@ -32,7 +32,7 @@ def uncast(product: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) ->
     """
     if a.dtype != torch.float32 or not (a.requires_grad or b.requires_grad):
         return product(a, b)
-    return product(a.cfloat(), b.cfloat()).real
+    return product(a.to(torch.complex64), b.to(torch.complex64)).real
 
 
 class _Attached(torch.autograd.Function):

@@ -205,7 +205,7 @@ class Grid:
                 shape[axis] = tensor.shape[axis]
                 tensor = tensor * self._weights(layer, cut).reshape(shape)
                 metrics.append(self._metric(layer, cut))
-        return Block(tensor, *metrics)
+        return Block(tensor, metrics[0], metrics[1])
 
     def _block(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Block:
         def make() -> Block:

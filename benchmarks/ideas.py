@@ -9,14 +9,16 @@ from benchmarks.problems import CHAOTIC, INTEGRABLE
 from benchmarks.quenches import whole_gates
 from benchmarks.timing import LADDER, cheapest, ratio
 
-CONE = "torch_transverse.algorithms.cone"
 WITHOUT = {  # the options, and what to switch off inside
     "real arithmetic": ({"real": False}, nullcontext),
     "the QR subspace": ({"truncation": partial(tt.Truncation, solver="full")}, nullcontext),
     "damping": ({"damping": 1}, nullcontext),
     "the choice of damping": ({"damping": 0.25}, nullcontext),
-    "the discount": ({}, partial(patch, f"{CONE}.damping.DISCOUNT", 0)),
-    "Z2 sectors": ({}, partial(patch, f"{CONE}.growth.leg_parities", lambda grid: None)),
+    "the discount": ({}, partial(patch, "torch_transverse.algorithms.cone.solver.DISCOUNT", 0)),
+    "Z2 sectors": (
+        {},
+        partial(patch, "torch_transverse.boundary.policy.leg_parities", lambda grid: None),
+    ),
     "split gates": ({}, whole_gates),
     "the narrow cone": ({"stride": 1, "tip": 0}, nullcontext),
 }

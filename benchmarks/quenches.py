@@ -10,7 +10,7 @@ from benchmarks.timing import TEBD_LADDER, cheapest, ratio
 
 def whole_gates():
     """A context, or a decorator, in which no gate is split."""
-    return patch("torch_transverse.truncation.sandwich.rung_of", lambda left, right: None)
+    return patch("torch_transverse.boundary.environments.split_layer", lambda left, right: None)
 
 
 def untuned(problem, device):

@@ -16,7 +16,8 @@ from torch.overrides import TorchFunctionMode
 import torch_transverse as tt
 from tests.oracles.dense import X, Z, kron, random_unitary
 from tests.oracles.random_arrays import gaussian
-from torch_transverse.algorithms.cone import gradient, readout
+from torch_transverse.algorithms.cone import gradient
+from torch_transverse.boundary import readout
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_transverse.AccuracyWarning")
 

@@ -1,6 +1,7 @@
 """Imports go one way through the layers, and the public namespace is whole."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -18,7 +19,9 @@ LAYERS = [
     "tensors",
     "models",
     "networks",
-    "truncation",
+    "boundary",
+    "results",
+    "runtime",
     "algorithms",
     "analysis",
 ]
@@ -38,16 +41,49 @@ def imports(path):
             yield from ((prefix + alias.name.split("."), node in lazy) for alias in node.names)
 
 
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in FILES}
+
+
+def own_imports(path):
+    """The modules of the package that a file imports, also in functions and for types only."""
+    names = [name for name, _ in imports(path) if name[0] == "torch_transverse"]
+    return {".".join(name if ".".join(name) in MODULES else name[:-1]) for name in names}
+
+
 def test_imports_go_one_way():
-    """A result's `plot` is the one exception: it fetches the plots when it is called."""
-    upward = [
-        (path.relative_to(ROOT).as_posix(), ".".join(name[1:]), lazy)
-        for path in FILES
-        for name, lazy in imports(path)
-        if name[0] == "torch_transverse"
-        and LAYERS.index(name[1]) > LAYERS.index(path.relative_to(ROOT).with_suffix("").parts[0])
-    ]
-    assert upward == [("algorithms/record.py", "analysis.plots", True)]
+    def layer(module):
+        return LAYERS.index(module.split(".")[1])
+
+    pairs = [(module, other) for module, path in MODULES.items() for other in own_imports(path)]
+    assert len(pairs) > 500
+    assert [(module, other) for module, other in pairs if layer(other) > layer(module)] == []
+
+
+def test_no_import_is_part_of_a_cycle():
+    graphlib.TopologicalSorter(
+        {name: own_imports(path) for name, path in MODULES.items()}
+    ).prepare()
+
+
+def test_a_solver_leaves_the_chores_to_the_driver():
+    chores = {"Checkpoint", "threads_for", "Copyable", "signal", "pickle", "warnings"}
+    solvers = [path for path in FILES if path.relative_to(ROOT).parts[0] == "algorithms"]
+    assert [(p.name, n[-1]) for p in solvers for n, _ in imports(p) if n[-1] in chores] == []
+
+
+def test_no_other_layer_knows_a_model():
+    known = {
+        name
+        for name, kind in vars(tt).items()
+        if inspect.isclass(kind) and issubclass(kind, tt.models.Model)
+    }
+    outside = [path for path in FILES if path.parent.name != "models"]
+    assert len(known) > 8
+    assert [(p.name, n[-1]) for p in outside for n, _ in imports(p) if n[-1] in known] == []
 
 
 def test_only_the_runtime_dependencies_are_imported():

@@ -3,18 +3,15 @@
 from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.converge.observables import converge
 from torch_transverse.algorithms.converge.rates import converge_echo, converge_rate
-from torch_transverse.algorithms.correlator.correlator import Correlation, correlator
-from torch_transverse.algorithms.distributed import distribute
-from torch_transverse.algorithms.finite.amplitude import FiniteAmplitude, finite_amplitude
+from torch_transverse.algorithms.correlator.correlator import correlator
+from torch_transverse.algorithms.finite.amplitude import finite_amplitude
 from torch_transverse.algorithms.finite.chain import FiniteChain
-from torch_transverse.algorithms.health import AccuracyWarning
 from torch_transverse.algorithms.power.echo import LoschmidtEcho
 from torch_transverse.algorithms.power.method import PowerMethod
-from torch_transverse.algorithms.power.results import EchoResult, EchoStep, PowerResult, PowerStep
-from torch_transverse.algorithms.record import load
-from torch_transverse.algorithms.results import Result, Step
-from torch_transverse.algorithms.tebd import TEBD
+from torch_transverse.algorithms.tebd.algorithm import TEBD
 from torch_transverse.analysis import entropies, plots
+from torch_transverse.boundary.truncate import Truncated, truncate
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.models.circuits import Brickwork, StepTensors
 from torch_transverse.models.couplings import Batch, PerSite
 from torch_transverse.models.ising import Ising, KickedIsing
@@ -24,8 +21,18 @@ from torch_transverse.models.nearest_neighbor import NearestNeighbor
 from torch_transverse.models.potts import Potts
 from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.models.xxz import XXZ
-from torch_transverse.networks.network import Network
-from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.quench import Network, Quench
+from torch_transverse.results.amplitudes import (
+    EchoResult,
+    EchoStep,
+    FiniteAmplitude,
+    PowerResult,
+    PowerStep,
+)
+from torch_transverse.results.observables import Correlation, Result, Step
+from torch_transverse.results.record import load
+from torch_transverse.runtime.health import AccuracyWarning
+from torch_transverse.runtime.processes import distribute
 from torch_transverse.tensors import (
     MPO,
     MPS,
@@ -36,8 +43,6 @@ from torch_transverse.tensors import (
     log_overlap,
     overlap,
 )
-from torch_transverse.truncation.public import Truncated, truncate
-from torch_transverse.truncation.settings import Truncation
 from torch_transverse.version import __version__
 
 __all__ = [

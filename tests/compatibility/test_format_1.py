@@ -11,7 +11,10 @@ import pytest
 
 import torch_transverse as tt
 from tests.oracles.free_fermions import exact_rate, exact_z
-from torch_transverse.algorithms.storage import codec, files
+from torch_transverse.algorithms.power.dominance import Candidate
+from torch_transverse.algorithms.power.sweep import Centred
+from torch_transverse.results import codec, files, migration
+from torch_transverse.results.states import from_dicts
 
 FOLDER = Path(__file__).with_name("format_1")
 Z = exact_z(1, 0.7, 0.1, 8)
@@ -58,7 +61,11 @@ def test_every_stored_kind_still_opens(device):
                 collect(part)
 
     for name in ("LightCone", "TEBD", "Result", "PowerResult", "iteration", "sweeps", "kinds"):
-        contents = files.deserialised((FOLDER / f"{name}.pt").read_bytes())["contents"]
-        collect(contents)
+        file = files.deserialised((FOLDER / f"{name}.pt").read_bytes())
+        collect(file["contents"])
+        contents = files.read(FOLDER / f"{name}.pt", file["kind"])
+        if name == "kinds":  # the first is a part of a checkpoint
+            part = codec.decode(migration._Untagger()(contents.pop(0)), device)
+            assert isinstance(from_dicts(Candidate, part).vector, Centred)
         codec.decode(contents, device)
     assert {"cone", "fronts", "search", "rival", "EchoStep", "LongRange", "UniformMPS"} < found

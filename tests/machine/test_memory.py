@@ -10,8 +10,8 @@ import torch
 import torch_transverse as tt
 from tests.oracles.free_fermions import exact_z
 from tests.oracles.random_arrays import close
+from torch_transverse.boundary.environments import Environments
 from torch_transverse.machine import memory
-from torch_transverse.truncation.sandwich import Sandwich
 
 
 @pytest.fixture
@@ -27,13 +27,13 @@ def cone(device, observable="Z"):
 
 
 def test_sparse_environments_give_the_same_numbers(device, free, monkeypatch):
-    roomy, spacings, make = cone(device, ["Z", "XZX"]).run(), set(), Sandwich.__init__
+    roomy, spacings, make = cone(device, ["Z", "XZX"]).run(), set(), Environments.__init__
 
     def spied(self, *arguments):
         make(self, *arguments)
         spacings.add(self.spacing)
 
-    monkeypatch.setattr(Sandwich, "__init__", spied)
+    monkeypatch.setattr(Environments, "__init__", spied)
     free(2.5e6)
     tight = cone(device, ["Z", "XZX"]).run()
     assert max(spacings) > 1

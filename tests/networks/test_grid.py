@@ -46,4 +46,4 @@ def test_what_else_breaks_the_mirror(device):
     assert not tt.Quench(ISING, "up", 0.3, device, sites=4).amplitude(2)._grid.symmetric
     for jump, symmetric in ((X, True), (tt.PerSite([X, Z]), False)):
         grid = tt.Quench(ISING, "up", 0.3, device, jumps=[jump]).expectation("Z", 2)._grid
-        assert grid.symmetric == grid.damped(0.2).symmetric == symmetric
+        assert grid.symmetric == grid.changed(damping=0.2).symmetric == symmetric

@@ -1,1 +1,1 @@
-"""The algorithms that contract a network, with their results and checkpoints."""
+"""The solvers, each with the class or function through which users meet it."""

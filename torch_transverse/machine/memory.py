@@ -50,7 +50,7 @@ def require(entries: float, like: Tensor, what: str, *ways_out: str) -> None:
 def environment_spacing(
     like: Tensor, height: int, bond: int, vertical: int, leg: int, *ways_out: str
 ) -> int:
-    """How sparsely a sandwich must hold its environments so as to fit; 1 holds them all.
+    """How sparsely the environments of a column must be held so as to fit; 1 holds them all.
 
     Args:
         like: Any array [batch, ...] of the run.

@@ -1,4 +1,4 @@
-"""Columns and temporal vectors as raw arrays, in the one leg order that the hot loops use.
+"""Columns as raw arrays, in the one leg order that the hot loops use.
 
              out                      future
               |                         |
@@ -91,27 +91,6 @@ class Column(NamedTuple):
         blocks = list(self.blocks)
         blocks[height - 1] = blocks[height - 1].then(matrix)
         return self._replace(blocks=blocks)
-
-
-class Vector(NamedTuple):
-    """A temporal MPS: exp(log_scale [batch]) times the product of its tensors."""
-
-    tensors: list[Tensor]
-    log_scale: Tensor
-
-    @property
-    def bond_dim(self) -> int:
-        return max((tensor.shape[1] for tensor in self.tensors), default=1)
-
-    def flipped(self) -> "Vector":
-        """Past and future exchanged."""
-        tensors = [tensor.transpose(1, 3).contiguous() for tensor in reversed(self.tensors)]
-        return self._replace(tensors=tensors)
-
-    def padded(self, height: int, like: Tensor) -> "Vector":
-        """Extended to `height` by sites of size 1, which the edge tensors of a column act on."""
-        one = like.new_ones(len(self.log_scale), 1, 1, 1)
-        return self._replace(tensors=self.tensors + [one] * (height - len(self.tensors)))
 
 
 def merged(columns: Sequence[Column]) -> Column:

@@ -1,113 +1,39 @@
-"""Between the kernels' raw vectors and columns, and the MPS and MPO that users see.
-
-Users always get the paper's gauge: complex, undamped, in matrix units, and with no metric.
-"""
-
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+"""Columns as users see them, in the paper's gauge: complex, undamped, and with no metric."""
 
 import torch
 
-from torch_transverse import inputs
-from torch_transverse.networks.column import Block, Vector, beside
+from torch_transverse.networks.column import Block, Column, merged
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
-from torch_transverse.tensors import MPS
+from torch_transverse.tensors import Index, Tensor
 
 
-def to_mps(vector: Vector, grid: Grid, cut: int, batched: bool) -> MPS:
-    """A left or right vector at a cut of `grid`."""
-    arrays = [
-        gauge[:, None] @ tensor.to(gauge.dtype)
-        for gauge, tensor in zip(grid.gauges(cut), vector.tensors)
-    ]
-    member = slice(None) if batched else 0
-    log_scale = vector.log_scale.to(grid.space.dtype, copy=True)
-    return MPS([array[member] for array in arrays], log_scale=log_scale[member])
-
-
-def from_pair(pair: Sequence[Any], grid: Grid, name: str) -> tuple[Vector, Vector]:
-    """A user's left and right vectors for the first layers of cut 0, each up to a phase."""
-    left, right = (inputs.instance(mps, name, MPS) for mps in pair)
-    if len(left) != len(right):
-        raise ValueError(
-            f"the two vectors of {name} must have the same length, but left has {len(left)} sites "
-            f"and right has {len(right)}"
-        )
-    return from_mps(left, grid, 0, name), from_mps(right, grid, 0, name)
-
-
-def from_mps(mps: MPS, grid: Grid, cut: int, name: str) -> Vector:
-    """One such vector, at any cut."""
-    if len(inputs.instance(mps, name, MPS)) > grid.height:
-        raise ValueError(f"{name} has {len(mps)} sites, more than the {grid.height} of these steps")
-    gauges = grid.gauges(cut)[: len(mps)]
-    dims = tuple(gauge.shape[1] for gauge in gauges)
-    if mps.site_dims != dims:
-        raise ValueError(f"{name} must have sites of the sizes {dims}, got {mps.site_dims}")
-    if mps.log_scale.numel() not in (1, grid.batch):
-        raise ValueError(f"{name} is a batch of {mps.log_scale.numel()}, not of {grid.batch}")
-    mps = mps.to(grid.space.device, grid.space.dtype)
-    if not torch.isfinite(mps.log_norm()).all():
-        raise ValueError(f"{name} must be a finite vector that is not zero")
-    tensors = [
-        _inverse(gauge)[:, None] @ array.detach().expand(grid.batch, *array.shape[-3:])
-        for gauge, array in zip(gauges, mps.arrays)
-    ]
-    if grid.space.real:
-        tensors = _real_part(tensors)
-    return Vector([a.contiguous() for a in tensors], mps.log_scale.detach().real.expand(grid.batch))
-
-
-def cell_arrays(grid: Grid, edge: Side | None, batched: bool) -> list[torch.Tensor]:
-    """A unit cell's columns as one, in arrays [past, left, right, future].
+def cell_arrays(grid: Grid, edge: Side | None) -> list[torch.Tensor]:
+    """A unit cell's columns as one, in arrays [batch, past, left, right, future].
 
     The chain ends after the cell on the side `edge`. The grid must have a layer or more.
     """
     outer = {"left": 0, "right": grid.cell - 1, None: None}[edge]
-    cell = [_paper_arrays(grid, x, edge if x == outer else None) for x in range(grid.cell)]
-    arrays = [reduce(_joined, row) for row in zip(*cell)]
-    return arrays if batched else [array[0] for array in arrays]
+    cell = [_paper_column(grid, x, edge if x == outer else None) for x in range(grid.cell)]
+    return [block.tensor for block in merged(cell).blocks]
 
 
-def _inverse(gauge: torch.Tensor) -> torch.Tensor:
-    """The columns of a gauge are orthogonal."""
-    return (gauge / gauge.abs().square().sum(1, keepdim=True)).mH
-
-
-def _paper_arrays(grid: Grid, site: int, edge: Side | None) -> list[torch.Tensor]:
+def _paper_column(grid: Grid, site: int, edge: Side | None) -> Column:
+    """A column with the gauges of its cuts on its sides, and its ends closed."""
     column, dtype = grid.column(site, edge=edge), grid.space.dtype
-    arrays = []
-    for block, left, right in zip(column.blocks, grid.gauges(site), grid.gauges(site + 1)):
-        array = block.tensor.to(dtype).expand(grid.batch, -1, -1, -1, -1)
-        if edge != "left":
-            array = (left[:, None, None] @ array.transpose(2, 3)).transpose(2, 3)
-        arrays.append(array if edge == "right" else right[:, None, None] @ array)
-    arrays[0] = torch.einsum("bi,bilro->blro", column.bottom.to(dtype), arrays[0])[:, None]
-    arrays[-1] = arrays[-1] @ column.top.to(dtype)[:, None, None, :, None]
-    return arrays
-
-
-def _joined(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-    ones = left.real.new_ones(1, 1)
-    return beside(Block(left, ones, ones), Block(right, ones, ones)).tensor
-
-
-def _real_part(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
-    """Real tensors for a vector that is real up to one phase, though its bonds may be complex."""
-    if all(a.imag.abs().max() <= 100 * torch.finfo(a.dtype).eps * a.abs().max() for a in tensors):
-        return [a.real for a in tensors]
-    square = tensors[0].new_ones(len(tensors[0]), 1, 1)
-    for a in tensors:  # the phase of Σ v² is twice that of v
-        square = torch.einsum("bxy,bxsu,bysv->buv", square, a, a)
-        square = square / torch.linalg.vector_norm(square, dim=(1, 2), keepdim=True)
-    tensors = [tensors[0] / square.sqrt()[..., None], *tensors[1:]]
-    # x + iy is the matrix [[x, y], [-y, x]] on a bond twice as wide.
-    doubled = [
-        torch.cat([torch.cat([a.real, a.imag], 3), torch.cat([-a.imag, a.real], 3)], 1)
-        for a in tensors
-    ]
-    doubled[0] = doubled[0][:, :1]
-    doubled[-1] = doubled[-1][..., :1]
-    return doubled
+    one, blocks = grid.space.eye(1), []
+    for t, (block, *gauges) in enumerate(zip(column.blocks, *map(grid.gauges, (site, site + 1)))):
+        legs = [Index(size) for size in block.tensor.shape[1:]]
+        tensor = Tensor(block.tensor.to(dtype).expand(grid.batch, -1, -1, -1, -1), legs)
+        matrices = [  # [batch, new, old] on the legs in, left, right and out
+            column.bottom[:, None] if t == 0 else None,
+            None if edge == "left" else gauges[0],
+            None if edge == "right" else gauges[1],
+            column.top[:, None] if t == grid.height - 1 else None,
+        ]
+        for n, matrix in enumerate(matrices):
+            if matrix is not None:
+                old, legs[n] = legs[n], Index(matrix.shape[1])
+                tensor = tensor * Tensor(matrix.to(dtype), (legs[n], old))
+        blocks.append(Block(tensor.array(*legs), one.real, one.real))
+    return Column(one, blocks, one)

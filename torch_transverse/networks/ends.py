@@ -3,7 +3,7 @@
 import torch
 
 from torch_transverse.models.states import State
-from torch_transverse.networks.layer import Halves, Layer, PairEnds, Side
+from torch_transverse.networks.layer import Layer, PairEnds, Side, Split
 from torch_transverse.networks.space import Space
 
 
@@ -17,7 +17,7 @@ class Foot(Layer):
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return self.differentiable(site, ends).detach()
 
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
         return self.tensor(cut - 1, ends[0]), self.differentiable(cut, ends[1])
 
     def strengths(self, cut: int) -> torch.Tensor:
@@ -52,7 +52,7 @@ class Adjoint(Layer):
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return _adjoint(self.layer.tensor(site, ends))
 
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
         left, right = self.layer.tangent(cut, ends)
         return _adjoint(left), _adjoint(right)
 

@@ -5,18 +5,30 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_transverse.machine import memory
-from torch_transverse.networks.column import Block, Column, Vector
+from torch_transverse.networks.column import Block, Column
 from torch_transverse.networks.layer import Layer, Side
 from torch_transverse.networks.space import Space
+from torch_transverse.tensors import Index
+from torch_transverse.tensors import Tensor as Labelled
 
 _COPIES = 5  # of each tensor: bare, damped, and in the layouts that the kernels multiply by
 _WORKING = 8  # of the largest one, while it is folded or split
+_ROUNDING = 4  # times the precision: the error that folding leaves in an entry that is zero
+_MIRRORED = 100  # times the precision: how far two tensors made from equal gates can differ
+
+
+class Insertion(NamedTuple):
+    """A matrix [batch, new, old] on the vertical leg of one site, above `height` layers."""
+
+    site: int
+    height: int
+    matrix: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +60,7 @@ class Grid:
     sources: tuple[Tensor, ...] = ()
     damping: float = 1.0
     log_size: Tensor | float = 0.0
+    insertion: Insertion | None = None
     _cache: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -63,7 +76,7 @@ class Grid:
     @cached_property
     def symmetric(self) -> bool:
         """Whether every cut is a mirror plane, so that a left vector equals the right one."""
-        if self.sites is not None:
+        if self.sites is not None or self.insertion is not None:
             return False
         ends = [(a[x % len(a)], a[0]) for a in (self.bottoms, self.tops) for x in range(len(a))]
         mirrors = [
@@ -84,9 +97,9 @@ class Grid:
         ways = (*ways_out, "use smaller sites, gates of lower rank or a state of smaller bond")
         memory.require(entries + _WORKING * largest, like, "building the network's columns", *ways)
 
-    def damped(self, damping: float) -> "Grid":
-        """The same network in another gauge."""
-        grid = replace(self, damping=damping)
+    def changed(self, **fields: Any) -> "Grid":
+        """The network with another `damping` or `insertion`, which shares the folded tensors."""
+        grid = replace(self, **fields)
         grid._cache.update({key: a for key, a in self._cache.items() if key[0] == "tensor"})
         return grid
 
@@ -99,7 +112,10 @@ class Grid:
         blocks = self._map(lambda layer: self._block(layer, site, ends), layers[:above])
         if edge is not None:
             blocks += self._map(lambda layer: self._block(layer, site, (edge,)), layers[above:])
-        return self._closed(site, blocks)
+        column = self._closed(site, blocks)
+        if self.insertion is not None and self.insertion.site == site:
+            return column.inserted(self.insertion.height, self.insertion.matrix)
+        return column
 
     def tangent(self, cut: int, height: int | None = None) -> tuple[Column, Column]:
         """The columns on both sides of a cut, with a graph to all that belongs to that cut."""
@@ -107,9 +123,9 @@ class Grid:
         left, right = ([pair[side] for pair in pairs] for side in (0, 1))
         return self._closed(cut - 1, left), self._closed(cut, right, live=True)
 
-    def empty(self) -> Vector:
-        """The vector of no sites, from which every other grows."""
-        return Vector([], self.bottoms[0].real.new_zeros(self.batch).detach())
+    def zeros(self) -> Tensor:
+        """A real 0 for each member of the batch."""
+        return self.bottoms[0].detach().real.new_zeros(self.batch)
 
     def metrics(self, cut: int) -> list[Tensor]:
         """The metric [batch, n] of a cut at every layer."""
@@ -119,14 +135,14 @@ class Grid:
         """The weights [batch, n] that the damping puts on a cut at every layer."""
         return self._map(lambda layer: self._weights(layer, cut), self.layers)
 
-    def idles(self, cut: int, side: Side) -> list[Tensor]:
-        """The history [batch, n, 1] at each layer in which nothing is done to the vector on `side`.
+    def traces(self, cut: int, side: Side) -> list[Tensor]:
+        """What [batch, n, 1] traces each layer's leg out of the vector on `side`.
 
         By causality, contracting a vector's future with it gives the vector of an earlier time.
         """
-        key = ("idles", cut % self.cell, side)
+        key = ("traces", cut % self.cell, side)
         if key not in self._cache:
-            self._cache[key] = self._map(lambda layer: self._idle(layer, cut, side), self.layers)
+            self._cache[key] = self._map(lambda layer: self._trace(layer, cut, side), self.layers)
         return self._cache[key]
 
     def gauges(self, cut: int) -> list[Tensor]:
@@ -222,7 +238,7 @@ class Grid:
             right, layer, cut, ["left"]
         )
 
-    def _idle(self, layer: Layer, cut: int, side: Side) -> Tensor:
+    def _trace(self, layer: Layer, cut: int, side: Side) -> Tensor:
         """What a lone, fully mixed neighbour does, if it is traced out after every layer."""
         if self._is_end(cut):
             return self.space.trace(1).expand(self.batch, 1, 1)
@@ -231,16 +247,19 @@ class Grid:
         else:
             block = self._block(layer, cut, ("right",)).mirrored
         below, above = (self.space.trace(math.isqrt(n))[0] for n in block.tensor.shape[1::3])
-        idle = torch.einsum("i,biro,o->br", below / below.sum(), block.tensor[:, :, 0], above)
-        return (idle * block.right)[:, :, None].expand(self.batch, -1, 1)
+        earlier, leg, later = (Index(block.tensor.shape[axis]) for axis in (1, 3, 4))
+        neighbour = Labelled(block.tensor[:, :, 0], (earlier, leg, later))
+        closed = Labelled(below / below.sum(), [earlier]) * neighbour * Labelled(above, [later])
+        return (closed.array(leg) * block.right)[:, :, None].expand(self.batch, -1, 1)
 
 
 def _cleaned(tensor: Tensor) -> Tensor:
     """With exact zeros for what is rounding error, which would seed the breaking of a symmetry."""
     sizes = tensor.abs()
-    return tensor * (sizes > 4 * torch.finfo(sizes.dtype).eps * sizes.amax((1, 2, 3, 4), True))
+    largest = sizes.amax((1, 2, 3, 4), True)
+    return tensor * (sizes > _ROUNDING * torch.finfo(sizes.dtype).eps * largest)
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:
-    tolerance = 100 * torch.finfo(a.dtype).eps
+    tolerance = _MIRRORED * torch.finfo(a.dtype).eps
     return a.shape[1:] == b.shape[1:] and bool((a - b).abs().max() <= tolerance * a.abs().max())

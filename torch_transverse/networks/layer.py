@@ -19,7 +19,8 @@ from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index, Tensor
 
 Side = Literal["left", "right"]
-Halves = tuple[torch.Tensor, torch.Tensor]
+SIDES: tuple[Side, Side] = ("left", "right")
+Split = tuple[torch.Tensor, torch.Tensor]  # the tensors to the left and the right of a cut
 PairEnds = tuple[tuple[Side, ...], tuple[Side, ...]]  # where the chain ends, for two sites
 
 
@@ -35,7 +36,7 @@ class Layer(ABC):
         """The tensor of a site, without a graph; the chain ends on the sides in `ends`."""
 
     @abstractmethod
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
         """The two tensors at a cut, whose graph reaches the cut's gate and the right-hand site.
 
         Summed over all cuts, their derivatives count every factor of the layer once.
@@ -52,13 +53,13 @@ class RowLayer(Layer):
     def __init__(self, rows: Sequence[Row], dim: int, space: Space) -> None:
         self.rows, self.dim, self.space, self.vertical = rows, dim, space, dim**2
         self.cell = math.lcm(*(row.cell for row in rows))
-        self._splits: dict[torch.Tensor, tuple[Halves, torch.Tensor]] = {}
+        self._splits: dict[torch.Tensor, tuple[Split, torch.Tensor]] = {}
 
     @torch.no_grad()
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return self._product(site, ends).detach()
 
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Halves:
+    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
         return self._product(cut - 1, ends[0], cut), self._product(cut, ends[1], cut)
 
     def strengths(self, cut: int) -> torch.Tensor:
@@ -70,11 +71,11 @@ class RowLayer(Layer):
                 return self._split(gate)[1]
         return self.space.eye(1).real
 
-    def splits(self) -> list[tuple[Halves, torch.Tensor]]:
-        """The halves and the Schmidt values of each gate."""
+    def splits(self) -> list[tuple[Split, torch.Tensor]]:
+        """The two tensors and the Schmidt values of each gate."""
         return [self._split(gate) for gate in self._gates()]
 
-    def adopt(self, splits: Sequence[tuple[Halves, torch.Tensor]]) -> None:
+    def adopt(self, splits: Sequence[tuple[Split, torch.Tensor]]) -> None:
         """Use the `splits` of an equal layer from now on."""
         self._splits = dict(zip(self._gates(), splits, strict=True))
 
@@ -101,29 +102,29 @@ class RowLayer(Layer):
             else:
                 for side, cut, half in (("left", site, 1), ("right", site + 1, 0)):
                     if side not in ends and (gate := _gate(row, cut)) is not None:
-                        halves = self._linear(gate) if cut == live else self._split(gate)[0]
-                        plain.append(halves[half])
+                        split = self._linear(gate) if cut == live else self._split(gate)[0]
+                        plain.append(split[half])
         return _stacked([*folded, self.space.fold(_stacked(plain))])
 
-    def _split(self, gate: torch.Tensor) -> tuple[Halves, torch.Tensor]:
+    def _split(self, gate: torch.Tensor) -> tuple[Split, torch.Tensor]:
         """G = Σ_k A_k ⊗ B_k and its Schmidt values; A = B if G is symmetric under a swap."""
         if gate not in self._splits:
             u, v, values = schmidt(self._reshuffled(gate.detach()))
-            self._splits[gate] = self._halves(u, v), values
+            self._splits[gate] = self._as_tensors(u, v), values
         return self._splits[gate]
 
-    def _linear(self, gate: torch.Tensor) -> Halves:
+    def _linear(self, gate: torch.Tensor) -> Split:
         """A split that is linear in the gate, and so has a derivative in every direction."""
         if not gate.requires_grad:
             return self._split(gate)[0]
-        return self._halves(self._reshuffled(gate), self.space.eye(self.dim**2)[None])
+        return self._as_tensors(self._reshuffled(gate), self.space.eye(self.dim**2)[None])
 
     def _reshuffled(self, gate: torch.Tensor) -> torch.Tensor:
         """G[(out₀ out₁), (in₀ in₁)] as a matrix from (in₀ out₀) to (in₁ out₁)."""
         d = self.dim
         return gate.reshape(-1, d, d, d, d).permute(0, 3, 1, 4, 2).reshape(-1, d * d, d * d)
 
-    def _halves(self, u: torch.Tensor, v: torch.Tensor) -> Halves:
+    def _as_tensors(self, u: torch.Tensor, v: torch.Tensor) -> Split:
         """The tensors to the left and right of a cut, from two arrays [batch, (in out), k]."""
         u, v = (half.unflatten(1, (self.dim, self.dim)).mT for half in (u, v))
         return u[:, :, None], v[:, :, :, None]

@@ -6,6 +6,8 @@ from torch import Tensor
 from torch_transverse.networks.column import Block
 from torch_transverse.networks.grid import Grid
 
+_ROUNDING = 40  # times the precision: what folding leaves of the entries that a symmetry forbids
+
 
 def leg_parities(grid: Grid) -> list[list[Tensor]] | None:
     """For each cut of the cell and each layer, the parity ±1 [batch, n] of the leg's components.
@@ -16,7 +18,7 @@ def leg_parities(grid: Grid) -> list[list[Tensor]] | None:
     if grid.tops[0].shape[1] != 4 or grid.heights[0]:
         return None
     vertical = 2 * grid.tops[0][0].real - 1  # the diagonal of a density matrix is even
-    rounding = 20 * torch.finfo(vertical.dtype).eps
+    rounding = _ROUNDING * torch.finfo(vertical.dtype).eps
     ends = [grid.column(cut, edge="right") for cut in range(grid.cell)]
     signs = {block: _signs(block, vertical) for end in ends for block in set(end.blocks)}
     parities = [[signs[block] for block in end.blocks] for end in ends]
@@ -28,7 +30,7 @@ def leg_parities(grid: Grid) -> list[list[Tensor]] | None:
         for block, (left, right) in {block: sides for block, *sides in blocks}.items():
             product = torch.einsum("i,bl,br,o->bilro", vertical, left, right, vertical)
             faults.append(((1 - product) * block.tensor).abs().max() / block.tensor.abs().max())
-    return parities if torch.stack(faults).max() <= 2 * rounding else None
+    return parities if torch.stack(faults).max() <= rounding else None
 
 
 def _signs(end: Block, vertical: Tensor) -> Tensor:

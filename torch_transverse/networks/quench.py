@@ -1,23 +1,25 @@
-"""The physical problem: a model, a state and a time step."""
+"""The physical problem, a model with a state and a time step, and the networks that it makes."""
 
 from typing import Any
 
 import torch
 
 from torch_transverse import inputs
+from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import common_batch, describe
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.model import Model
-from torch_transverse.models.observables import parse_operator
+from torch_transverse.models.observables import Observable, parse_operator
 from torch_transverse.models.rows import MPORow
 from torch_transverse.models.states import parse_state
 from torch_transverse.models.step import parse_jumps, reading_times, step_rows
+from torch_transverse.networks.conversion import cell_arrays
+from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import RowLayer, Side
-from torch_transverse.networks.network import Network
 from torch_transverse.networks.recipe import Recipe, Step, crossing_rows
 from torch_transverse.networks.space import Space
-from torch_transverse.tensors import MPO
+from torch_transverse.tensors import MPO, MPS
 
 
 class Quench:
@@ -36,6 +38,14 @@ class Quench:
         order: The Trotter order, 2 or 4.
         jumps: On-site Lindblad operators L, for dρ/dt = -i[H, ρ] + Σ LρL† - {L†L, ρ}/2.
         sites: The length of an open chain. None is the infinite chain.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind, or a Hamiltonian comes without `dt`.
+        ValueError: If the state, the couplings and the jumps do not fit each other or the chain.
+
+    Example:
+        >>> tt.Quench(tt.Ising(J=1, g=[0.5, 1.5]), state="up", dt=0.1).batch
+        2
     """
 
     @full_precision
@@ -69,13 +79,19 @@ class Quench:
             self.batch = recipe_of(self, 1).batch  # reading one step checks all of the input
 
     @full_precision
-    def amplitude(self, steps: int, final: Any = None, cooling: int = 0) -> Network:
+    def amplitude(self, steps: int, final: Any = None, cooling: int = 0) -> "Network":
         """The network of ⟨final|U|state⟩.
 
         Args:
             steps: The number of steps in real time.
             final: The state at the end. None is the initial one: the Loschmidt echo.
             cooling: The number of steps in imaginary time at each end.
+
+        Returns:
+            The input of `PowerMethod`, `converge_rate` or `finite_amplitude`.
+
+        Raises:
+            ValueError: If a state is mixed, if there are jumps, or if a circuit is to be cooled.
         """
         steps = inputs.whole_number(steps, "steps")
         cooling = inputs.whole_number(cooling, "cooling")
@@ -87,16 +103,23 @@ class Quench:
             recipe_of(self, 1).plain(end)  # refused even where there is no step to hold a jump
         imaginary = [_step(self, 0, -1j * abs(self.dt))] * cooling if cooling else []
         batched = recipe.batch is not None or end.batch is not None
-        return Network(self, steps, recipe.plain(end, imaginary), recipe, batched, cooling=cooling)
+        grid = recipe.plain(end, imaginary)
+        return Network(self, steps, grid, recipe, batched, cooling=cooling, returns=final is None)
 
     @full_precision
-    def expectation(self, operator: Any, steps: int, folded: bool = True) -> Network:
+    def expectation(self, operator: Any, steps: int, folded: bool = True) -> "Network":
         """The network of ⟨O(t)⟩ after `steps` steps.
 
         Args:
             operator: An observable: a name, a matrix, or one matrix per site.
             steps: The number of steps.
             folded: If False, the columns run forwards in time and then back, and are twice as long.
+
+        Returns:
+            The input of `PowerMethod`.
+
+        Raises:
+            ValueError: If the operator is unknown, or a mixed state is not to be folded.
         """
         steps = inputs.whole_number(steps, "steps")
         recipe = recipe_of(self, steps)
@@ -115,6 +138,12 @@ class Quench:
         Args:
             sites: The length of the chain.
             imaginary: Whether to take exp(-|dt| H) in place of exp(-i dt H).
+
+        Returns:
+            The step as an operator on states.
+
+        Raises:
+            ValueError: If the quench has jumps.
         """
         sites = inputs.whole_number(sites, "sites", 2)
         if parse_jumps(self.jumps, self.model.dim, chain_of(self)):
@@ -133,6 +162,59 @@ class Quench:
         if jumps := parse_jumps(self.jumps, self.model.dim, chain_of(self)):
             parts.append(f"{len(jumps)} jumps")
         return f"Quench({', '.join(parts)}, device='{self.device}')"
+
+
+class Network:
+    """The network of an amplitude or an expectation value; made by the methods of `Quench`.
+
+    Attributes:
+        quench: The quench that made it.
+        steps: The number of steps in real time.
+        cooling: The number of steps in imaginary time at each end.
+
+    Example:
+        >>> network = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1).amplitude(steps=4)
+        >>> (network.column() @ network.edge()).site_dims
+        (2, 2, 2, 2)
+    """
+
+    def __init__(
+        self,
+        quench: Quench,
+        steps: int,
+        grid: Grid,
+        recipe: Recipe,
+        batched: bool,
+        observable: Observable | None = None,
+        cooling: int = 0,
+        returns: bool = False,
+    ) -> None:
+        self.quench, self.steps, self.cooling = quench, steps, cooling
+        self._grid, self._recipe = grid, recipe
+        self._batched, self._observable = batched, observable
+        self._returns = returns  # to the initial state
+
+    def column(self) -> MPO:
+        """The transfer matrix E: the columns of one unit cell from site 0 on, with no operator."""
+        return MPO(self._arrays(None))
+
+    def edge(self, side: str = "right") -> MPS:
+        """The last unit cell of a chain that ends on `side`: the vector that E is applied to."""
+        end: Side = "left" if inputs.choice(side, "side", ("left", "right")) == "left" else "right"
+        return MPS(array.flatten(-3, -2) for array in self._arrays(end))
+
+    @full_precision
+    def _arrays(self, edge: Side | None) -> list[torch.Tensor]:
+        if self._grid.sites is not None or not self._grid.height:
+            raise ValueError("only an infinite chain with steps > 0 has a transfer matrix")
+        self._grid.require_room()
+        reason = "columns and edges carry no gradient; differentiate the result of an algorithm"
+        arrays = cell_arrays(self._grid, edge)
+        return [refuse(a if self._batched else a[0], self._grid.sources, reason) for a in arrays]
+
+    def __repr__(self) -> str:
+        kind = "amplitude" if self._observable is None else "expectation value"
+        return f"Network({kind}, {self.steps} steps, {self._grid.height} temporal sites)"
 
 
 def chain_of(quench: Quench) -> Chain:
@@ -156,7 +238,7 @@ def recipe_of(quench: Quench, steps: int) -> Recipe:
     batch = common_batch(sizes + [(jump.name, jump.batch) for jump in jumps])
     repeats = 1 if driven else steps
     times = reading_times(steps, dt)
-    return Recipe(model.dim, chain, state, made * repeats, distances * repeats, times, batch)
+    return Recipe(model.dim, dt, chain, state, made * repeats, distances * repeats, times, batch)
 
 
 def _step(quench: Quench, index: int, dt: complex) -> Step:

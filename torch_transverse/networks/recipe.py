@@ -33,6 +33,7 @@ class Recipe:
     """
 
     dim: int
+    dt: float
     chain: Chain
     state: State
     steps: Sequence[Step]

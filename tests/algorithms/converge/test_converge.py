@@ -9,7 +9,8 @@ import torch_transverse as tt
 from benchmarks import error_bars
 from tests.oracles import dense
 from tests.oracles.free_fermions import continuous_z, exact_z
-from torch_transverse.algorithms.converge import ladder
+from torch_transverse.algorithms.cone.solver import Cone
+from torch_transverse.runtime import ladder
 
 pytestmark = pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning")
 
@@ -39,14 +40,14 @@ def warned_once(pattern, *args, **options):
 
 def failing(monkeypatch, bond, after, error):
     """Make the cones of one bond raise once they have measured some steps."""
-    advance = tt.LightCone._advance
+    advance = Cone.advance
 
-    def faulty(cone):
-        if cone.truncation.max_bond == bond and len(cone._records) >= after:
+    def faulty(cone, state):
+        if cone.truncation.max_bond == bond and state.settled >= after:
             raise error
-        advance(cone)
+        return advance(cone, state)
 
-    monkeypatch.setattr(tt.LightCone, "_advance", faulty)
+    monkeypatch.setattr(Cone, "advance", faulty)
 
 
 @pytest.mark.parametrize("largest", [1, 2, 5, 16, 21, 27, 28, 128, 10**9])

@@ -6,7 +6,8 @@ import torch
 
 import torch_transverse as tt
 from tests.oracles.free_fermions import exact_rate
-from torch_transverse.algorithms.converge import ladder
+from torch_transverse.algorithms.power.solver import Power
+from torch_transverse.runtime import ladder
 
 pytestmark = pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning")
 
@@ -58,14 +59,14 @@ def test_time_budget(device, monkeypatch):
 
 
 def test_lack_of_memory(device, monkeypatch):
-    advance = tt.PowerMethod._advance
+    advance = Power.advance
 
-    def faulty(method):
-        if method._options.truncation.max_bond > 16:
+    def faulty(power, state):
+        if power.truncation.max_bond > 16:
             raise MemoryError("no room")
-        return advance(method)
+        return advance(power, state)
 
-    monkeypatch.setattr(tt.PowerMethod, "_advance", faulty)
+    monkeypatch.setattr(Power, "advance", faulty)
     with pytest.warns(tt.AccuracyWarning, match="bond 22 stopped: no room"):
         assert tt.converge_rate(ising(device).amplitude(60)).bond_dim == 16
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import torch_transverse as tt
-from tests.algorithms.test_resumable import another_gauge
 from tests.oracles import dense
 from tests.oracles.free_fermions import exact_rate, exact_z
+from tests.runtime.test_resuming import another_gauge
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_transverse.AccuracyWarning")
 FINAL = tt.UniformMPS(dense.random_matrix(np.random.default_rng(0), 2, 2, 2))

@@ -4,57 +4,95 @@ For a loss Σ_t C_t · ρ_t of a window's density matrices,
 
     d loss = Σ_cuts ⟨Λ| dP |R⟩ + the mirror image + the cuts in and beside the window.
 
-P is the plaquette of the two columns at a cut, R is the cone's final right vector, and Λ is the
+P is the pair of columns at a cut, R is the cone's final right vector, and Λ is the
 left vector with the window and all of the C_t in it, pushed outwards until the cone ends. Only one
 Λ is held, and nothing is ever backpropagated through a truncation.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.cone.growth import Cone, ConeState
-from torch_transverse.algorithms.cone.plaquettes import Plaquettes
-from torch_transverse.algorithms.cone.readout import Window, densities, window_trace
-from torch_transverse.networks.column import Block, Column, Vector, kron, merged
+from torch_transverse.algorithms.cone.shape import Shape
+from torch_transverse.algorithms.cone.tangents import Tangents, differentiable_arrays
+from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.boundary import Boundary
+from torch_transverse.boundary.compression import compress_alone, compress_squared
+from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.policy import Policy
+from torch_transverse.boundary.readout import Window, densities, window_trace
+from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.linalg.autograd import attach
+from torch_transverse.networks.column import Block, Column, kron, merged
 from torch_transverse.networks.layer import Side
-from torch_transverse.truncation.kernel import compress_alone, squeeze_alone
-from torch_transverse.truncation.sandwich import Sandwich, shortened, unit_trace
-from torch_transverse.truncation.settings import Truncation, pruning
+from torch_transverse.runtime.health import warn
 
-_ROOM, _SMALL = 1.5, 0.01
+# These are fitted together; `python -m benchmarks gradients` shows the errors that they leave.
+_ROOM = 1.5  # the bond of Λ, in units of `max_bond`
+_SMALL = 0.01  # of the largest share dropped so far: no bond is spent on less than this
+_SPARE_TIP, _LEAST_TIP = 2, 3  # Λ is cut far more roughly than R, so a narrower cone will do
+_MOST_DISCARDED = 6.25e-8  # a gradient errs by about 40 times its root, which is 0.01
+
 _FARTHEST = 20000  # sites; beyond any correlation length that a state may have
 
 
+class Sensitivity:
+    """Zeros that are added to a cone's readings, and so collect the gradient of all steps at once.
+
+    However a loss is summed from single steps, one backward pass then serves all of them.
+
+    Attributes:
+        zeros: For each window, [batch, step, n] with the derivative of its components.
+    """
+
+    def __init__(self, policy: Policy, shape: Shape, windows: Sequence[Window]) -> None:
+        self.policy, self.shape, grid = policy, shape, policy.grid
+        self._arrays, self.zeros = differentiable_arrays(grid), {}
+        for window in windows:
+            size = grid.tops[0].shape[1] ** window.width
+            zeros = grid.tops[0].new_zeros(grid.batch, len(grid.heights), size)
+            self.zeros[window] = attach(zeros, self._arrays, partial(self._pullback, window))
+
+    def follow(self, boundaries: Boundaries, depth: int) -> None:
+        """Take the cone's latest boundaries, which have covered its last step `depth` times."""
+        self.boundaries = replace(boundaries)  # without their environments
+        self.tip = max(depth - _SPARE_TIP, min(depth, _LEAST_TIP)) if boundaries.full else depth
+
+    def _pullback(self, window: Window, weights: Tensor) -> list[Tensor | None]:
+        tangents = Tangents(self.policy.grid, self._arrays)
+        if used := torch.nonzero(weights.abs().amax((0, 2)) != 0).flatten().tolist():
+            pullback = Pullback(self, tangents, window, weights[:, : used[-1] + 1])
+            pullback.run()
+            if not pullback.discarded[weights.abs().amax((1, 2)) != 0].max() <= _MOST_DISCARDED:
+                warn(  # always the same text, which Python shows only once in a training loop
+                    "this gradient may be off by more than 0.01, since it needs a larger bond than "
+                    "the values do. Raise max_bond until it stops changing."
+                )
+        return tangents.gradients
+
+
 class Pullback:
-    """One backward pass, which adds the gradient of a loss to `plaquettes`.
+    """One backward pass, which adds the gradient of a loss to `tangents`.
 
     Args:
         weights: C_t as [batch, step, n], up to the last step that counts.
-        tip: How many generations beyond the edge of the cone still matter.
 
     Attributes:
         discarded: The largest share [batch] that a cut of Λ has dropped. Where Λ is smaller than
-            the cone's own vectors, it is a share of theirs.
+            the cone's own boundaries, it is a share of theirs.
     """
 
     def __init__(
-        self,
-        cone: Cone,
-        state: ConeState,
-        plaquettes: Plaquettes,
-        window: Window,
-        weights: Tensor,
-        tip: int,
+        self, cone: Sensitivity, tangents: Tangents, window: Window, weights: Tensor
     ) -> None:
-        self.cone, self.state, self.plaquettes = cone, state, plaquettes
-        self.window, self.weights, self.tip = window, weights, tip
-        self.grid, self.last = cone.gauge(state.damping), weights.shape[1] - 1
-        self.discarded = torch.zeros_like(state.fronts.discarded)
-        self._vectors: dict[tuple[Side, int, int], Vector] = {}
+        self.cone, self.tangents, self.window, self.weights = cone, tangents, window, weights
+        self.grid, self.last = cone.policy.gauge(cone.boundaries.damping), weights.shape[1] - 1
+        self.discarded = self.grid.zeros()
+        self._vectors: dict[tuple[Side, int, int], Boundary] = {}
         self._log_unit = self._vector("left", window.site, self.grid.heights[self.last]).log_scale
 
     def run(self) -> None:
@@ -78,8 +116,8 @@ class Pullback:
         weights = kron([trace] * (site - start) + [self.weights] + [trace] * (stop - site - width))
         with torch.enable_grad():
             columns = [self.grid.column(x, height) for x in range(start, stop) if x != cut]
-            columns[cut - 1 - start] = self.plaquettes.column(self.grid, cut, height)
-            self.plaquettes.add((self._read(start, stop, columns) * weights).sum())
+            columns[cut - 1 - start] = self.tangents.column(self.grid, cut, height)
+            self.tangents.add((self._read(start, stop, columns) * weights).sum())
 
     def _connected(self) -> tuple[Tensor, Tensor]:
         """C_t less its mean, which is the derivative of the norm, at unit size; and that size."""
@@ -108,44 +146,44 @@ class Pullback:
         behind = facing(self._source(weights))
         for distance, height in enumerate(self._heights()):
             cut = edge + step * distance
-            pushed = shortened(self._pushed(pushed, behind), grid.idles(cut, inward), height)
+            pushed = self._pushed(pushed, behind).shortened(grid.traces(cut, inward), height)
             behind, outer = beyond(cut, height), self._vector(side, cut + 2 * step, height)
             with torch.enable_grad():
-                plaquette = facing(self.plaquettes.column(grid, cut + step, height, both))
-                value = Sandwich(pushed, [plaquette], outer).value
-                self.plaquettes.add((value * scale).sum() * (1 + both))
+                pair = facing(self.tangents.column(grid, cut + step, height, both))
+                value = Environments(pushed, [pair], outer).value
+                self.tangents.add((value * scale).sum() * (1 + both))
 
     def _heights(self) -> Iterator[int]:
         """The height of Λ at each distance: the cone's own shape, and then a correlated foot."""
         shape, heights = self.cone.shape, self.grid.heights
-        for generation in range(shape.passing(self.last) + self.tip, 0, -1):
+        for generation in range(shape.passing(self.last) + self.cone.tip, 0, -1):
             if self.last:
                 yield heights[min(shape.reach(generation), self.last)]
         if heights[0]:
             for distance in count():
-                if distance > _FARTHEST or self.plaquettes.steady(self.grid.cell, distance):
+                if distance > _FARTHEST or self.tangents.steady(self.grid.cell, distance):
                     return
                 yield heights[0]
 
-    def _pushed(self, vector: Vector, column: Column) -> Vector:
+    def _pushed(self, vector: Boundary, column: Column) -> Boundary:
         """⟨Λ|E, compressed by its RDM: its partner is dP|R⟩, to which an RTM with R is blind.
 
         Its truncation is what limits the gradient. So Λ may have more bond than R, but uses it only
         where the loss would not be small beside the largest so far.
         """
-        cone, column = self.cone.truncation, column.mirrored()
-        truncation = Truncation(round(_ROOM * cone.max_bond), cone.cutoff)
-        if self.state.full:
-            largest = float(self.state.fronts.discarded.maximum(self.discarded).min())
-            new = squeeze_alone(column, vector, replace(truncation, cutoff=_SMALL * largest))
+        by_rdm, boundaries = self.cone.policy.by_rdm, self.cone.boundaries
+        bond, column = round(_ROOM * by_rdm.max_bond), column.mirrored()
+        if boundaries.full:
+            largest = float(boundaries.discarded.maximum(self.discarded).min())
+            new = compress_squared(column, vector, Truncation(bond, _SMALL * largest))
         else:
-            new = compress_alone(column, vector, pruning(truncation, self.grid.space.dtype))
+            new = compress_alone(column, vector, Truncation(bond, by_rdm.cutoff, "rdm"))
         size = (2 * (new.vectors[0].log_scale - self._log_unit)).exp().clamp(max=1)
         self.discarded = self.discarded.maximum(new.discarded * size)
         return new.vectors[0]
 
     def _source(self, weights: Tensor) -> Column:
-        """The window as one column that applies C_t at any one step, and is idle above it.
+        """The window as one column that applies C_t at any one step, and is traced out above it.
 
         Its vertical leg has one more value than the window's, which marks that C_t has acted.
         """
@@ -153,9 +191,9 @@ class Pullback:
         height = grid.heights[self.last]
         window = merged([grid.column(x, height) for x in range(site, site + width)])
         ending = {h: weights[:, step] for step, h in enumerate(grid.heights[: self.last + 1])}
-        idles = zip(grid.idles(site, "left"), grid.idles(site + width, "right"))
+        traces = zip(grid.traces(site, "left"), grid.traces(site + width, "right"))
         blocks = []
-        for t, (block, (left, right)) in enumerate(zip(window.blocks, idles)):
+        for t, (block, (left, right)) in enumerate(zip(window.blocks, traces)):
             live = block.tensor.expand(grid.batch, -1, -1, -1, -1)
             tensor = torch.nn.functional.pad(live, (0, 1, 0, 0, 0, 0, 0, 1))
             if t + 1 in ending:
@@ -171,17 +209,19 @@ class Pullback:
     def _read(self, start: int, stop: int, columns: Sequence[Column]) -> Tensor:
         height = self.grid.heights[self.last]
         sides = self._vector("left", start, height), self._vector("right", stop, height)
-        sandwich = Sandwich(sides[0], columns, sides[1])
+        environments = Environments(sides[0], columns, sides[1])
         window = Window(start, stop - start)
-        return densities(sandwich, sides, self.grid, window, range(self.last + 1))
+        return densities(environments, sides, self.grid, window, range(self.last + 1))
 
-    def _vector(self, side: Side, cut: int, height: int) -> Vector:
+    def _vector(self, side: Side, cut: int, height: int) -> Boundary:
         """The cone's vector at a cut, up to a height, and scaled so that tr ρ = 1."""
         cut %= self.grid.cell
         if (side, cut, height) not in self._vectors:
-            fronts, idles = self.state.fronts, self.grid.idles(cut, side)
-            vector = (fronts.lefts if side == "left" else fronts.rights)[cut]
-            self._vectors[side, cut, height] = unit_trace(shortened(vector, idles, height), idles)
+            whole, traces = (
+                self.cone.boundaries.around(cut)[side == "right"],
+                self.grid.traces(cut, side),
+            )
+            self._vectors[side, cut, height] = whole.shortened(traces, height).unit_trace(traces)
         return self._vectors[side, cut, height]
 
 

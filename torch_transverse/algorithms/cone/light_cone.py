@@ -1,45 +1,35 @@
-"""The `LightCone` iterator."""
+"""The `LightCone` iterator: from the user's arguments to the cone's solver."""
 
-from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.cone.checks import check_generation, check_readings
-from torch_transverse.algorithms.cone.growth import ConeState
-from torch_transverse.algorithms.cone.meter import Meter
-from torch_transverse.algorithms.cone.options import ConeOptions, advice, cone_of, started
-from torch_transverse.algorithms.cone.profiles import Entropy, parse_entropies, profiles
-from torch_transverse.algorithms.cone.readout import Window
-from torch_transverse.algorithms.cone.sensitivity import Sensitivity
-from torch_transverse.algorithms.cone.settling import Readings
-from torch_transverse.algorithms.results import Step
-from torch_transverse.algorithms.resumable import Resumable
-from torch_transverse.algorithms.storage.checkpoint import EVERY
-from torch_transverse.algorithms.storage.codec import encode, fields_of, readable, storable
-from torch_transverse.algorithms.storage.files import PathLike
-from torch_transverse.algorithms.storage.problem import gauge_of, in_gauge
-from torch_transverse.linalg.autograd import refuse
+from torch_transverse.algorithms.cone.profiles import Entropy, parse_entropies
+from torch_transverse.algorithms.cone.solver import Cone, ConeOptions
+from torch_transverse.algorithms.evolution import Evolution, Observables
+from torch_transverse.boundary.boundary import Pair
+from torch_transverse.boundary.conversion import from_pair
+from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.machine.settings import full_precision
-from torch_transverse.networks.conversion import to_mps
-from torch_transverse.networks.layer import Side
+from torch_transverse.models.arrays import largest, of_order_one
+from torch_transverse.models.observables import parse_operator
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import SIDES
 from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.recipe import Recipe
+from torch_transverse.results.files import PathLike
+from torch_transverse.runtime.checkpoint import EVERY
 from torch_transverse.tensors import MPS
-from torch_transverse.truncation.sandwich import shortened
-from torch_transverse.truncation.settings import Truncation
 
-_USUAL_TIP = 4  # for the progress bar's estimate
-
-storable("cone", ConeState)
-storable("readings", Readings)
-storable("window", Window)
+_LEAST_DAMPING = 1e-4  # the metric holds its inverse fourth power, which is then 1 / precision
+_HERMITIAN = 1e-5  # the relative deviation that a matrix typed in single precision may have
 
 
-class LightCone(Resumable):
+class LightCone(Evolution):
     """Observables of an infinite chain at every step, from the light cone of the folded network.
 
     Iterating yields one `Step` for each of the steps 1 to `steps`, in bursts. Leave the loop at any
@@ -67,11 +57,21 @@ class LightCone(Resumable):
         start: The right temporal MPS of an earlier time at the cut left of site 0, or a pair
             (left, right), to grow on from.
         entropies: Functions of `tt.entropies` to record at each step: a list, or a dict by name.
+
+    Raises:
+        ValueError: If the chain is finite, or the method cannot compress this network.
+        MemoryError: If the columns do not fit on the device.
+        FileExistsError: If `checkpoint` exists.
+
+    Example:
+        >>> result = tt.LightCone(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5, "Z").run()
+        >>> round(result.values["Z"][-1].real.item(), 6)  # cos²(2Jt)
+        0.291927
     """
 
     _KIND = "LightCone"
+    _solver: Cone
 
-    @full_precision
     def __init__(
         self,
         quench: Quench,
@@ -92,123 +92,91 @@ class LightCone(Resumable):
     ) -> None:
         if inputs.instance(quench, "quench", Quench).sites is not None:
             raise ValueError("LightCone needs an infinite chain; FiniteChain serves a finite one")
-        self._options = ConeOptions(damping, stride, tip, real, optimize)
+        damping = None if damping is None else inputs.real_number(damping, "damping")
+        if damping is not None and not _LEAST_DAMPING <= damping <= 1:
+            raise ValueError(f"damping must lie between 1e-4 and 1, got {damping}")
+        stride = None if stride is None else inputs.whole_number(stride, "stride", 1)
+        tip = None if tip is None else inputs.whole_number(tip, "tip")
+        self._options = ConeOptions(damping, stride, tip, inputs.flag(real, "real"))
+        self._optimize, self._start = inputs.plain(optimize, "optimize"), start
         self._entropies = parse_entropies(entropies)
-        super().__init__(quench, steps, observables, truncation, progress)
-        self._cone = cone_of(quench, self._recipe, self.truncation, self._options)
-        self._health.advice = advice(self._recipe, self.truncation, self._options)
-        recipe = self._recipe
-        self._meter = Meter(self._observables, self._cone.grid, recipe.dim, recipe.times)
-        self._state = self._cone.start(self._meter.windows or [Window(0, 1)])
-        if start is not None:
-            self._state = started(self._cone, self._state, start)
-        self._follow_gradients()
-        self._keep(checkpoint, checkpoint_every)
+        more = {
+            **self._options._asdict(),
+            "optimize": self._optimize,
+            "entropies": [*self._entropies],
+        }
+        super().__init__(
+            quench, steps, observables, truncation, progress, checkpoint, checkpoint_every, **more
+        )
 
     @property
+    @full_precision
     def left(self) -> MPS:
         """The left temporal MPS at the cut left of site 0, up to the latest step measured."""
-        return self._vector("left", self._state, len(self.result.times) - 1)
+        step = len(self.result.times) - 1
+        return self._solver.shown(self._position.state, "left", step)
 
     @property
+    @full_precision
     def right(self) -> MPS:
         """The right temporal MPS at the same cut."""
-        return self._vector("right", self._state, len(self.result.times) - 1)
+        step = len(self.result.times) - 1
+        return self._solver.shown(self._position.state, "right", step)
 
-    def _follow_gradients(self) -> None:
-        self._sensitivity, self._zeros = None, {}
-        if self._cone.grid.sources:
-            self._sensitivity = Sensitivity(self._cone, self._state)
-            self._zeros = {w: self._sensitivity.zeros(w) for w in self._meter.windows}
+    def _new_solver(self, recipe: Recipe, observables: Observables) -> Cone:
+        grid, aimed = recipe.folded(self._options.real), self._optimize is not None
+        require_suitable(self.truncation, grid, aimed)
+        grid.require_room("use TEBD, which takes one gate at a time" * (not grid.sources))
+        if grid.sources and (self.truncation.method != "auto" or aimed or not grid.space.real):
+            raise ValueError(
+                "gradients need the tuned path: leave truncation.method, real and optimize at "
+                "their defaults, or run under torch.no_grad()"
+            )
+        operator = self._covector(recipe, grid) if aimed else None
+        cone = Cone(
+            recipe, grid, self.truncation, observables, self._options, operator, self._entropies
+        )
+        if self._start is None:
+            return cone
+        return replace(cone, first=_first_pair(self._start, cone.policy.gauge(cone.first_damping)))
 
-    def _advance(self) -> None:
-        state = self._cone.advanced(self._state)
-        check_generation(self._health, state, len(self._records))
-        settled = min(len(readings.settled) for readings in state.readings.values())
-        new = self._measured(state, slice(len(self._records), min(settled, self.steps + 1)))
-        self._state, self._records = state, self._records + new
-        if self._sensitivity is not None:
-            self._sensitivity.state = replace(state, sandwiches={})
-        if len(self._records) > self.steps:
-            state.sandwiches.clear()
-
-    def _measured(self, state: ConeState, steps: slice) -> list[Step]:
-        if steps.start >= steps.stop:
-            return []
-        grid, records = self._cone.grid, []
-        read = {
-            window: torch.stack(state.readings[window].settled[steps], 1)
-            for window in self._meter.windows
-        }
-        check_readings(self._health, state.readings, grid, steps)
-        # A step keeps its gradient even if the loop that asked for it runs under no_grad.
-        with torch.set_grad_enabled(bool(self._zeros) or torch.is_grad_enabled()):
-            read.update({w: read[w] + zeros[:, steps] for w, zeros in self._zeros.items()})
-            values = self._meter.values(read, steps)
-            for n, index in enumerate(range(steps.start, steps.stop)):
-                now = {name: value[:, n] for name, value in values.items()}
-                bond, discarded = state.fronts.bond_dim, state.fronts.discarded
-                entropies = self._profiles(state, index)
-                records.append(self._step(index, now, bond, discarded, entropies=entropies))
-        return records
-
-    def _profiles(self, state: ConeState, step: int) -> dict[str, Tensor]:
-        if not self._entropies:
-            return {}
-        with torch.no_grad():
-            pair = self._vector("left", state, step), self._vector("right", state, step)
-            found = profiles(self._entropies, *pair)
-        reason = "the entropies of a light cone carry no gradient"
-        return {name: refuse(s, self._cone.grid.sources, reason) for name, s in found.items()}
-
-    @full_precision
-    def _vector(self, side: Side, state: ConeState, step: int) -> MPS:
-        grid = self._cone.gauge(state.damping)
-        vector = (state.fronts.lefts if side == "left" else state.fronts.rights)[0]
-        vector = shortened(vector, grid.idles(0, side), grid.heights[step])
-        mps = to_mps(vector, grid, 0, self._recipe.batch is not None)
-        reason = "temporal MPS carry no gradient; differentiate the observables"
-        *arrays, log_scale = (refuse(a, grid.sources, reason) for a in (*mps.arrays, mps.log_scale))
-        return MPS(arrays, log_scale=log_scale)
-
-    def _share_done(self) -> float:
-        tip = _USUAL_TIP if self._options.tip is None else self._options.tip
-        return self._cone.shape.share_done(self._state.generation, tip)
+    def _covector(self, recipe: Recipe, grid: Grid) -> Tensor:
+        """The operator to optimise for, as the top of a column."""
+        terms = parse_operator(self._optimize, self.quench.model, recipe.chain, "optimize").terms()
+        matrix = of_order_one(terms[0].factors[0].detach())
+        one_site = len(terms) == terms[0].width(recipe.dim) == 1
+        if not one_site or largest(matrix - matrix.mH) > _HERMITIAN * largest(matrix):
+            raise ValueError("optimize must be a Hermitian operator on one site")
+        if not matrix.any():
+            raise ValueError(
+                "optimize must not be zero, since no vector could be told from another"
+            )
+        return grid.space.stored(grid.space.covector(matrix, recipe.dim)).expand(grid.batch, -1)
 
     def _settings(self) -> dict[str, Any]:
-        options = readable(encode(fields_of(self._options), lenient=True))
-        return {**super()._settings(), **options, "damping": self._state.damping}
-
-    def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), **fields_of(self._options)}
+        return {**super()._settings(), "damping": self._position.state.boundaries.damping}
 
     @classmethod
-    def _again(cls, run: dict[str, Any], functions: dict[str, Any]) -> dict[str, Any]:
-        entropies = parse_entropies(functions.pop("entropies", None))
-        if set(entropies) != set(run["entropies"]):
+    def _again(cls, quench: Quench, arguments: dict[str, Any], more: dict[str, Any]) -> Any:
+        stored, given = arguments["entropies"], parse_entropies(more.pop("entropies", None))
+        if set(given) != set(stored):
             raise ValueError(
-                f"the stored run records the entropies {run['entropies']}, got {list(entropies)}; "
+                f"the stored run records the entropies {stored}, got {list(given)}; "
                 "a file cannot store functions, so pass the same again as entropies="
             )
-        return {**super()._again(run, functions), "entropies": entropies}
+        return super()._again(quench, arguments | {"entropies": given}, more)
 
-    def _snapshot(self) -> dict[str, Any]:
-        return {
-            "state": replace(self._state, sandwiches={}),
-            "gauge": gauge_of(self._cone.grid),
-            "entropies": list(self._entropies),
-        }
 
-    def _restore(self, run: dict[str, Any], extended: bool) -> None:
-        self._cone = cone = replace(self._cone, grid=in_gauge(self._cone.grid, run["gauge"]))
-        state, heights = run["state"], cone.grid.heights
-        height = max(len(vector.tensors) for vector in state.fronts.rights)
-        self._require_steps(bisect_left(heights, height))
-        # The generations of the old tip have not covered the new steps, and must not count as
-        # their depth: the count goes back to where a longer cone would have grown further.
-        while (
-            extended and state.generation and heights[cone.shape.reach(state.generation)] > height
-        ):
-            state = replace(state, generation=state.generation - 1)
-        self._state = cone.adopted(state)
-        self._follow_gradients()
+def _first_pair(start: Any, grid: Grid) -> Pair:
+    """A user's temporal MPS as the boundaries at cut 0, each with tr ρ = 1."""
+    paired = isinstance(start, tuple | list)
+    if grid.cell > 2 or (len(start) != 2 if paired else not grid.symmetric):
+        raise ValueError(
+            "start must be a pair (left, right), or one MPS if the chain is mirror symmetric, "
+            "and it serves unit cells of one or two sites"
+        )
+    pair = from_pair(start if paired else [start] * 2, grid, "start")
+    if (height := len(pair[1].tensors)) not in grid.heights:
+        raise ValueError(f"start must cover a whole number of steps, got {height} temporal sites")
+    left, right = (b.unit_trace(grid.traces(0, side)) for b, side in zip(pair, SIDES))
+    return right if grid.symmetric else left, right

@@ -9,11 +9,16 @@ from torch import Tensor
 
 _NOISE_DEPTH = 3  # above this depth a change is the edge passing, and no sign of an error
 _STALL_DEPTH = 5  # from here on, a change that has stopped falling is the truncation's noise
-_DEEPEST = 200
+DEEPEST = 200  # a change that is still falling here falls too slowly to wait for
+_CELL_DEPTH = 7  # the most generations that are spent on seeing a large unit cell whole
+FALLING = 0.9  # a change above this share of the least before it has stopped falling
+
+# The tolerance of a change lies between the noise of a reading, and what no user would accept.
+_NOISE, _NOISE_POWER, _LOOSEST = 30, 0.6, 2e-3
 
 
 @dataclass(frozen=True)
-class Patience:
+class Settling:
     """How long a reading waits for further generations.
 
     Attributes:
@@ -31,10 +36,13 @@ class Patience:
         """Whether a reading is final, from its latest change and the least one before."""
         if self.tip is not None:
             return depth >= self.tip
-        if depth < (1 if self.cell <= 2 else min(self.cell // 2 + 1, 7)) or change == math.inf:
+        if (
+            depth < (1 if self.cell <= 2 else min(self.cell // 2 + 1, _CELL_DEPTH))
+            or change == math.inf
+        ):
             return False
-        falling = change < (1 if self.long_range else 0.9) * least
-        if depth >= (_DEEPEST if falling else _STALL_DEPTH):
+        falling = change < (1 if self.long_range else FALLING) * least
+        if depth >= (DEEPEST if falling else _STALL_DEPTH):
             return True
         if self.long_range and change:  # all the changes to come: a geometric series
             known = falling and least < math.inf
@@ -59,17 +67,17 @@ class Readings:
     least: tuple[float, ...] = ()
 
     def updated(
-        self, latest: Tensor, depths: Sequence[int], patience: Patience, tolerance: float
+        self, latest: Tensor, depths: Sequence[int], settling: Settling, tolerance: float
     ) -> "Readings":
         """With a new reading of the steps not yet settled, which lie at `depths`."""
         known, fresh = len(self.least), [math.inf] * (len(depths) - len(self.least))
         changes = torch.zeros_like(latest[:, :, 0].real)
-        if self.pending is not None and (patience.tip is None or patience.tip >= _NOISE_DEPTH):
+        if self.pending is not None and (settling.tip is None or settling.tip >= _NOISE_DEPTH):
             changes[:, :known] = (latest[:, :known] - self.pending).abs().amax(2)
         sizes = changes[:, :known].amax(0).tolist() + fresh
         count = 0
         for size, least, depth in zip(sizes, (*self.least, *fresh), depths):
-            if not patience.is_over(size, least, depth, tolerance):
+            if not settling.is_over(size, least, depth, tolerance):
                 break
             count += 1
         # The first changes at a step may still grow, as the edge passes; they set no record.
@@ -87,5 +95,5 @@ def width_tolerance(error: Tensor) -> float:
 
     So the cone is as wide as the bond deserves.
     """
-    floor = 30 * torch.finfo(error.dtype).eps ** 0.6
-    return max(floor, min(float(error.min()), 2e-3))
+    floor = _NOISE * torch.finfo(error.dtype).eps ** _NOISE_POWER
+    return max(floor, min(float(error.min()), _LOOSEST))

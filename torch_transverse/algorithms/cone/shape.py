@@ -5,6 +5,9 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate
 
+from torch_transverse.networks.recipe import Recipe, coupling_range, crossing_rows
+
+USUAL_TIP = 5  # generations, for the progress bar's estimate
 _SLACK = 1e-9  # so that five distances of 0.2 make one site
 
 
@@ -19,6 +22,14 @@ class Shape:
     def __init__(self, distances: Sequence[float], margin: int = 0) -> None:
         self.steps, self._margin = len(distances), margin
         self._travelled = list(accumulate(distances, initial=0.0))
+
+    @classmethod
+    def of(cls, recipe: Recipe, stride: int | None = None) -> "Shape":
+        """The cone of a quench's own velocity, or one that grows by `stride` steps a generation."""
+        distances = recipe.distances
+        if stride is not None:
+            distances = [crossing_rows(step) / stride for step in recipe.steps]
+        return cls(distances, max(map(coupling_range, recipe.steps[:1]), default=1) - 1)
 
     def reach(self, generation: int) -> int:
         """The last step that a generation covers."""

@@ -1,61 +1,45 @@
 """The error of truncation and of the cone's width, from light cones at rising bonds."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.light_cone import LightCone
-from torch_transverse.algorithms.converge.estimate import Estimate, envelope
-from torch_transverse.algorithms.converge.ladder import (
-    FIRST_BOND,
-    OUT_OF_TIME,
+from torch_transverse.algorithms.cone.settling import FALLING
+from torch_transverse.algorithms.converge.estimate import (
     PRECISION,
     ROUNDING,
     SAFETY,
-    Goal,
+    Estimate,
+    envelope,
 )
-from torch_transverse.algorithms.progress import progress_bar
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.models.observables import Observable
 from torch_transverse.models.step import reading_times
 from torch_transverse.networks.quench import Quench
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.runtime.ladder import FIRST_BOND, Goal, Verdict, climb
+
+_FIRST_SHARE = 1 / 3  # of the time: a first run has no bars without a second, larger one
+# What further columns add to a change c of a reading is c × slope × c, within these shares of c.
+_SLOPE, _LEAST_SHARE, _MOST_SHARE = 250, 0.03, 0.5
 
 
-def climb(
+def over_bonds(
     quench: Quench, steps: int, observables: Any, goal: Goal, first: int = FIRST_BOND
 ) -> Estimate:
-    """Raise the bond from `first` on, until the goal is met or something stands in the way."""
-    best: Estimate | None = None
-    bonds: list[int] = []
-    for bond in goal.bonds(first):
-        cone = LightCone(quench, steps, observables, Truncation(bond), False)
-        obstacle = goal.bond_limit
-        try:
-            _run(cone, goal if bonds else goal.hurried(1 / 3))
-        except (ArithmeticError, MemoryError, torch.OutOfMemoryError) as error:
-            if best is None and not cone._records:
-                raise
-            obstacle = f"the run at bond {bond} stopped: {str(error).partition('. ')[0]}"
-            hopeless = not isinstance(error, ArithmeticError)
-        else:
-            hopeless = len(cone._records) > steps and not cone._state.full
-            if hopeless:
-                obstacle = cone._health.reason or PRECISION
-            elif cone._health.reason:
-                obstacle = f"{cone._health.reason}, and {obstacle}"
-        if goal.seconds_left <= 0:
-            hopeless, obstacle = True, OUT_OF_TIME
-        if cone._records:
-            bonds.append(bond)
-            best = _estimate(cone, best).over(best)
-        assert best is not None
-        best = replace(best, settings={**best.settings, "bonds": bonds}, obstacle=obstacle)
-        if hopeless or best.within(goal.tol) > steps:
-            break
-    assert best is not None
-    return best
+    """The best estimate on the ladder of bonds from `first` on."""
+    best, bonds, obstacle = climb(
+        goal,
+        lambda bond: LightCone(quench, steps, observables, Truncation(bond), False),
+        partial(_verdict, goal.tol),
+        f"converge, dt={quench.dt:g}",
+        first,
+        _FIRST_SHARE,
+    )
+    return replace(best, settings={**best.settings, "bonds": bonds}, obstacle=obstacle)
 
 
 def norms(observable: Observable, quench: Quench, count: int) -> Tensor:
@@ -65,36 +49,34 @@ def norms(observable: Observable, quench: Quench, count: int) -> Tensor:
     return bounds[0] if quench.batch is None else bounds
 
 
-def _run(cone: LightCone, goal: Goal) -> None:
-    """Work on a cone until it ends or the time is up, without announcing its health."""
-    label = f"converge, dt={cone.quench.dt:g}, bond {cone.truncation.max_bond}"
-    with progress_bar(goal.progress, label, 1.0) as bar:
-        while len(cone._records) <= cone.steps:
-            if cone._records and goal.seconds_left <= 0:
-                return
-            cone._work()
-            if not bar.disable:
-                bar.update(cone._share_shown() - bar.n)
+def _verdict(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict[Estimate]:
+    state, _, fault = cone._position
+    best = _estimate(cone, coarser).over(coarser)
+    roomy = cone._status.finished and not state.boundaries.full
+    return Verdict(
+        best, best.within(tol) > cone.steps, fault.reason if fault else PRECISION * roomy, roomy
+    )
 
 
 def _estimate(cone: LightCone, coarser: Estimate | None) -> Estimate:
     """The steps that a cone has measured, with bars from the run at the bond before."""
     run, count = Estimate(cone._records, {}, cone._settings()), len(cone._records)
-    readings = cone._state.readings.values()
+    state, _, fault = cone._position
+    readings = state.readings.values()
     changes = torch.stack([torch.stack(r.changes[:count], -1) for r in readings]).amax(0)
     discarded = torch.stack([step.discarded_weight for step in run.steps], -1)
     changes, precision = changes.reshape(discarded.shape), torch.finfo(changes.dtype).eps
-    errors, long_range = {}, cone._cone.patience.long_range
-    for name, observable in cone._observables.items():
+    errors, long_range = {}, bool(cone._solver.recipe.mpo_rows)
+    for name, observable in cone._solver.observables.items():
         norm = norms(observable, cone.quench, count)
-        if cone._state.full:
+        if state.boundaries.full:
             size = SAFETY * run.distance(coarser, name) + _still_to_come(changes, long_range) * norm
         else:  # only the cutoff has acted, on the weights of a normalised vector
             size = (discarded.sqrt() + changes.maximum(_still_to_come(changes, long_range))) * norm
         size[..., 0] = 0  # the initial state
         errors[name] = envelope(size) + precision**ROUNDING * norm
-        if cone._health.first_bad is not None:
-            errors[name][..., cone._health.first_bad :] = torch.inf
+        if fault is not None:
+            errors[name][..., fault.step :] = torch.inf
     return replace(run, errors=errors)
 
 
@@ -102,6 +84,8 @@ def _still_to_come(changes: Tensor, long_range: bool) -> Tensor:
     """How far further columns would move a reading that the last one moved by `changes`.
 
     They fall faster than exponentially, so the smaller the change, the smaller the share left.
-    With couplings of long range they fall geometrically, here taken to be by 0.9 a column.
+    With couplings of long range they fall geometrically, here taken to be as slowly as counts.
     """
-    return 9 * changes if long_range else changes * (250 * changes).clamp(0.03, 0.5)
+    if long_range:
+        return changes * FALLING / (1 - FALLING)
+    return changes * (_SLOPE * changes).clamp(_LEAST_SHARE, _MOST_SHARE)

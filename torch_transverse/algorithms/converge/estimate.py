@@ -7,7 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.results import Step
+from torch_transverse.results.observables import Step
+
+# These are fitted together with those of `bonds.py`; `python -m benchmarks error_bars` checks them.
+SAFETY = 1.5  # covers an error that falls to 0.6 of itself, or less, from one bond to the next
+ROUNDING = 0.7  # no bar is below the precision to this power
+
+PRECISION = "the precision of the dtype sets the error, and a larger bond would not help"
 
 
 @dataclass(frozen=True, eq=False)

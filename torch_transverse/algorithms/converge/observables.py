@@ -6,15 +6,14 @@ from typing import Any
 import torch
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.converge.bonds import climb, norms
-from torch_transverse.algorithms.converge.ladder import Goal
+from torch_transverse.algorithms.converge.bonds import norms, over_bonds
 from torch_transverse.algorithms.converge.trotter import continuum
-from torch_transverse.algorithms.health import warn
-from torch_transverse.algorithms.results import Result, collect
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import parse_observables
-from torch_transverse.networks.network import Network
-from torch_transverse.networks.quench import Quench, chain_of
+from torch_transverse.networks.quench import Network, Quench, chain_of
+from torch_transverse.results.observables import Result, collect
+from torch_transverse.runtime.health import warn
+from torch_transverse.runtime.ladder import Goal
 
 
 @full_precision
@@ -49,6 +48,14 @@ def converge(
 
     Returns:
         A result with `errors[name]`, `converged` and `trusted_until`.
+
+    Raises:
+        ValueError: If the chain is finite, or `trotter` is asked of a circuit.
+
+    Example:
+        >>> result = tt.converge(tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1), 6, "Z", tol=1e-5)
+        >>> result.converged, bool(result.errors["Z"].max() <= 1e-5)
+        (True, True)
     """
     if isinstance(quench, Network):
         raise TypeError("quench must be a Quench, got a Network; converge_rate takes an amplitude")
@@ -67,7 +74,7 @@ def converge(
         raise ValueError(f"observables must hold at least one to converge, got {observables!r}")
 
     observables = {name: operator.spec for name, operator in operators.items()}
-    best = (continuum if trotter else climb)(quench, steps, observables, goal)
+    best = (continuum if trotter else over_bonds)(quench, steps, observables, goal)
     good, errors = best.within(goal.tol), {}
     for name, operator in operators.items():  # no value is further than this from the true one
         farthest = best.values(name).abs() + norms(operator, quench, len(best.steps))

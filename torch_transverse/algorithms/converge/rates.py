@@ -1,30 +1,28 @@
 """Return rates to a tolerance, at one time or at every time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.converge.ladder import (
-    OUT_OF_TIME,
-    PRECISION,
-    ROUNDING,
-    SAFETY,
-    Goal,
-)
-from torch_transverse.algorithms.health import warn
+from torch_transverse.algorithms.converge.estimate import PRECISION, ROUNDING, SAFETY
+from torch_transverse.algorithms.power.dominance import SECOND_ORDER
+from torch_transverse.algorithms.power.echo import Echo, LoschmidtEcho
 from torch_transverse.algorithms.power.method import PowerMethod
-from torch_transverse.algorithms.power.results import EchoResult, PowerResult
-from torch_transverse.algorithms.power.solver import default_tol
-from torch_transverse.algorithms.progress import progress_bar
+from torch_transverse.algorithms.power.options import default_tol
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.machine.settings import full_precision
-from torch_transverse.networks.network import Network
-from torch_transverse.networks.quench import Quench
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.networks.quench import Network, Quench
+from torch_transverse.results.amplitudes import EchoResult, PowerResult
+from torch_transverse.results.codec import fields_of
+from torch_transverse.runtime.health import warn
+from torch_transverse.runtime.ladder import OUT_OF_TIME, Goal, Verdict, climb
 
-_SECOND_ORDER = 10  # the rate errs by up to about this times residual² + discarded weight
+_RESIDUAL = 1 / 30  # of the root of `tol`; its second-order error is then 1% of `tol`
+_SITES_TO_DOUBLE = 4  # each temporal site adds its rounding, and so many double the least bar
 
 
 @full_precision
@@ -51,14 +49,22 @@ def converge_rate(
 
     Returns:
         A result with `error`, the bar of `rate`. `converged` says whether that is at most `tol`.
+
+    Raises:
+        ValueError: If the network is not the amplitude of an infinite chain.
+
+    Example:
+        >>> result = tt.converge_rate(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1).amplitude(5))
+        >>> result.converged, round(result.rate.item(), 6)  # -2 log cos Jt
+        (True, 0.261168)
     """
     if inputs.instance(network, "network", Network)._observable is not None:
         instead = "converge" if network._grid.sites is None else "FiniteChain"
         raise ValueError(f"network must be an amplitude, got an expectation value; use {instead}")
     goal = Goal.checked(tol, max_bond, progress, time_budget)
-    result, error, obstacle = _climb(network, goal, boundary)
-    if obstacle:
-        reached = f"the error bar is {float(error.max()):.2g}"
+    result, obstacle = _over_bonds(network, goal, boundary)
+    if obstacle and result.error is not None:
+        reached = f"the error bar is {float(result.error.max()):.2g}"
         warn(f"converge_rate misses tol={goal.tol:g}, and {reached}: {obstacle}.")
     return result
 
@@ -78,80 +84,93 @@ def converge_echo(
 ) -> EchoResult:
     """The curve of `LoschmidtEcho`, with each time from `converge_rate`.
 
-    The arguments are those of the two. If `tol` is missed, one `AccuracyWarning` names the first
-    time at which it is. The curve ends early if `time_budget` runs out.
+    If `tol` is missed, one `AccuracyWarning` names the first time at which it is.
+
+    Args:
+        quench: The model, the state and the time step.
+        steps: The last number of steps.
+        final: The state at the end. None is the initial one.
+        cooling: The number of steps in imaginary time at each end.
+        tol: The largest absolute error wanted in each rate.
+        max_bond: The largest bond dimension tried.
+        progress: Whether to show a bar. None shows it in terminals and notebooks.
+        boundary: As in `PowerMethod`.
+        time_budget: The seconds after which no further iteration is begun. The curve then ends.
 
     Returns:
         A result with `errors`, the bars of `rates`, and `converged` at each time.
+
+    Raises:
+        ValueError: If the chain is finite, or the quench has no amplitude.
+
+    Example:
+        >>> result = tt.converge_echo(tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1), 3, tol=1e-8)
+        >>> bool(result.converged.all()), result.errors.shape
+        (True, torch.Size([4]))
     """
     goal = Goal.checked(tol, max_bond, progress, time_budget)
-    final = inputs.plain(final, "final")
-    last = inputs.instance(quench, "quench", Quench).amplitude(steps, final, cooling)
-    settings = PowerMethod(last, Truncation(goal.max_bond), boundary=boundary)._settings()
-    rows: list[tuple[Tensor, ...]] = []
-    missed = ""
-    with progress_bar(goal.progress, "converge_echo", 1.0) as bar:
-        for index in range(last.steps + 1):
-            if rows and goal.seconds_left <= 0:
-                missed = missed or f"t = {index * quench.dt:g} (step {index}): {OUT_OF_TIME}"
-                break
-            network = quench.amplitude(index, final, cooling)
-            new, error, obstacle = _climb(network, replace(goal, progress=False), boundary)
-            if obstacle:
-                missed = missed or f"t = {index * quench.dt:g} (step {index}): {obstacle}"
-            bond = error.new_tensor(new.bond_dim, dtype=torch.int64)
-            rows.append((new.rate, new.eigenvalue, bond, new.discarded_weight, error))
-            bar.update(((index + 1) / (last.steps + 1)) ** 2 - bar.n)
-    if missed:
-        warn(f"converge_echo first misses tol={goal.tol:g} at {missed}.")
-    rates, eigenvalues, bonds, weights, errors = (torch.stack(row, -1) for row in zip(*rows))
-    times = rates.new_tensor([index * quench.dt for index in range(len(rows))])
-    settings = {**settings, "algorithm": "converge_echo", "tol": goal.tol}
-    return EchoResult(
-        times, rates, eigenvalues, errors <= goal.tol, bonds, weights, settings, errors=errors
+    echo = LoschmidtEcho(
+        quench, steps, final, cooling, Truncation(goal.max_bond), boundary=boundary
     )
+    echo._solver = solver = _EchoWithBars(
+        **fields_of(echo._solver), goal=replace(goal, progress=False)
+    )
+    echo._work_while(goal.in_time, goal.progress, "converge_echo")
+    done = len(echo._records)
+    index, obstacle = echo._position.fault or (done, OUT_OF_TIME)
+    if index <= echo.steps:
+        missed = f"t = {index * quench.dt:g} (step {index}): {obstacle}"
+        warn(f"converge_echo first misses tol={goal.tol:g} at {missed}.")
+    result = echo._result()
+    settings = {**result.settings, "algorithm": "converge_echo", "tol": goal.tol}
+    return replace(result, errors=torch.stack(solver.errors, -1), settings=settings)
 
 
-def _climb(network: Network, goal: Goal, boundary: str) -> tuple[PowerResult, Tensor, str]:
-    """The last result, its bar, and what kept that above the tolerance, if anything.
+@dataclass(frozen=True, eq=False)
+class _EchoWithBars(Echo):
+    """The echo with each time from the ladder of bonds."""
+
+    goal: Goal
+    errors: list[Any] = field(default_factory=list)
+
+    def solve(self, network: Network) -> tuple[PowerResult, str]:
+        result, obstacle = _over_bonds(network, self.goal, self.options.boundary)
+        self.errors.append(result.error)
+        return result, obstacle
+
+
+def _over_bonds(network: Network, goal: Goal, boundary: str) -> tuple[PowerResult, str]:
+    """The last result with its bar, and what kept that above the tolerance, if anything.
 
     Each run starts afresh, so that one which settles on a smaller eigenvalue is contradicted.
     """
-    dtype, wanted = network.quench.dtype, min(default_tol(network._grid), goal.tol**0.5 / 30)
-    residual = max(wanted, 300 * torch.finfo(dtype).eps)
-    best: PowerResult | None = None
-    bonds, obstacle = [], goal.bond_limit
-    for bond in goal.bonds():
-        method = PowerMethod(network, Truncation(bond), residual, goal.progress, boundary=boundary)
-        method._warned = True
-        try:
-            finished = all(goal.seconds_left > 0 or method._done() for _ in method)
-        except (MemoryError, torch.OutOfMemoryError) as failure:
-            if best is None:
-                raise
-            obstacle = f"the run at bond {bond} stopped: {str(failure).partition('. ')[0]}"
-            break
-        if finished or best is None:
-            new = method.result
-            roomy = new.bond_dim < bond and bool(torch.as_tensor(new.converged).all())
-            best, error = new, _bar(new, new if roomy else best, network._grid.height)
-            bonds.append(bond)
-        if goal.seconds_left <= 0 or roomy or (error <= goal.tol).all():
-            obstacle = OUT_OF_TIME if goal.seconds_left <= 0 else PRECISION
-            break
-    assert best is not None
-    met = error <= goal.tol
+    residual = default_tol(network._grid, _RESIDUAL * goal.tol**0.5)
+    best, bonds, obstacle = climb(
+        goal,
+        lambda bond: PowerMethod(network, Truncation(bond), residual, boundary=boundary),
+        partial(_verdict, goal.tol),
+        "converge_rate",
+    )
+    met = best.error <= goal.tol
     settings = {**best.settings, "algorithm": "converge_rate", "tol": goal.tol, "bonds": bonds}
-    best = replace(best, error=error, converged=met if met.ndim else bool(met), settings=settings)
-    return best, error, "" if met.all() else obstacle
+    return replace(best, converged=met if met.ndim else bool(met), settings=settings), obstacle
+
+
+def _verdict(tol: float, method: PowerMethod, coarser: PowerResult | None) -> Verdict | None:
+    if coarser is not None and not method._status.finished:
+        return None
+    new, bond = method._result(), method._solver.truncation.max_bond
+    roomy = new.bond_dim < bond and bool(torch.as_tensor(new.converged).all())
+    error = _bar(new, new if roomy else coarser, method.network._grid.height)
+    return Verdict(replace(new, error=error), bool((error <= tol).all()), PRECISION * roomy, roomy)
 
 
 @torch.no_grad()
 def _bar(result: PowerResult, coarser: PowerResult | None, height: int) -> Tensor:
     """The bar of a rate: infinite without a run to compare with, or without convergence."""
     distance = torch.inf if coarser is None else (result.rate - coarser.rate).abs()
-    floor = torch.finfo(result.rate.dtype).eps ** ROUNDING * (1 + height / 4)  # each site rounds
+    floor = torch.finfo(result.rate.dtype).eps ** ROUNDING * (1 + height / _SITES_TO_DOUBLE)
     rounding = floor / result.eigenvalue.abs().clamp(max=1)
-    own = _SECOND_ORDER * (result.residual**2 + result.discarded_weight)
+    own = SECOND_ORDER * (result.residual**2 + result.discarded_weight)
     bar = (SAFETY * distance + own + rounding).nan_to_num(torch.inf, torch.inf)
     return bar.where(torch.as_tensor(result.converged, device=bar.device), torch.inf)

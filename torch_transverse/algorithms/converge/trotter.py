@@ -4,19 +4,20 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from torch_transverse.algorithms.converge.bonds import climb
+from torch_transverse.algorithms.converge.bonds import over_bonds
 from torch_transverse.algorithms.converge.estimate import Estimate, envelope, worst
-from torch_transverse.algorithms.converge.ladder import OUT_OF_TIME, Goal
 from torch_transverse.networks.quench import Quench
+from torch_transverse.runtime.ladder import OUT_OF_TIME, Goal
 
-_HALVINGS = 5
+_HALVINGS = 5  # the last run then has 32 times the steps, and takes 32 times as long or more
+_FIRST_SHARE = 1 / 4  # of the time: the run at dt / 2 must follow, and takes twice as long
 _SHARE = 1 / 3  # of the tolerance for each run; extrapolating raises their errors by up to 5/3
 
 
 def continuum(quench: Quench, steps: int, observables: Any, goal: Goal) -> Estimate:
     """Halve dt until the extrapolated values meet the goal, or something stands in the way."""
     each = replace(goal, tol=_SHARE * goal.tol)
-    coarse = climb(quench, steps, observables, each.hurried(1 / 4))
+    coarse = over_bonds(quench, steps, observables, each.hurried(_FIRST_SHARE))
     unknown = {name: error.clone() for name, error in coarse.errors.items()}
     for error in unknown.values():
         error[..., 1:] = float("inf")
@@ -25,7 +26,7 @@ def continuum(quench: Quench, steps: int, observables: Any, goal: Goal) -> Estim
     for halvings in range(1, _HALVINGS + 1):
         finer.dt, stride = quench.dt / 2**halvings, 2**halvings
         first = coarse.settings["bonds"][-2:][0]
-        fine = _thinned(climb(finer, steps * stride, observables, each, first), stride)
+        fine = _thinned(over_bonds(finer, steps * stride, observables, each, first), stride)
         earlier, limit = limit, _extrapolated(coarse, fine, quench.order)
         # The first limit errs by less than its own correction. Each later one errs 2^(order + 1)
         # times less than the one before, or better, so half of their distance is ample.
@@ -37,7 +38,7 @@ def continuum(quench: Quench, steps: int, observables: Any, goal: Goal) -> Estim
         best = replace(limit, errors=errors, settings={**settings, **used}).over(best)
         if (missed := best.within(goal.tol)) > steps:
             return best
-        if goal.seconds_left <= 0:
+        if not goal.in_time():
             return replace(best, obstacle=OUT_OF_TIME)
         if missed >= len(limit.steps) or worst(limit.errors)[missed] >= worst(step_errors)[missed]:
             return replace(best, obstacle=fine.obstacle)

@@ -1,61 +1,27 @@
-"""The function `correlator`, and its result."""
+"""The function `correlator`: from the user's arguments to the response of the chain."""
 
 import math
 from collections.abc import Iterable, Set
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_transverse import inputs
 from torch_transverse.algorithms.correlator.response import Response
-from torch_transverse.algorithms.finite.readout import check_mismatch
-from torch_transverse.algorithms.health import Health
-from torch_transverse.algorithms.progress import checked_progress, progress_bar
-from torch_transverse.algorithms.record import Series
-from torch_transverse.algorithms.storage.codec import encode, readable
-from torch_transverse.algorithms.storage.problem import quench_data
+from torch_transverse.algorithms.finite.strip import check_mismatch
+from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import describe
 from torch_transverse.models.observables import parse_operator
 from torch_transverse.networks.quench import Quench, chain_of, recipe_of
-from torch_transverse.truncation.settings import Truncation, truncation_or_default
-from torch_transverse.version import __version__
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Correlation(Series):
-    """⟨A_x(t) B_0(t_B)⟩. In a batch, `values` and `discarded_weight` gain a leading axis.
-
-    Attributes:
-        times: The real times t, from t_B to the end.
-        distances: The whole numbers x, counted from the site of B.
-        values: The complex correlator, [time, distance].
-        bond_dim: The largest bond dimension in use.
-        discarded_weight: The largest share of the weight dropped at a bond.
-        trusted_until: The last time before the health check failed.
-        settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
-        version: The version of the library that made it.
-    """
-
-    times: Tensor
-    distances: Tensor
-    values: Tensor
-    bond_dim: int
-    discarded_weight: Tensor
-    trusted_until: float
-    settings: dict[str, Any] = field(default_factory=dict, repr=False)
-    version: str = field(default=__version__, repr=False)
-
-    def _columns(self) -> list[tuple[str, np.ndarray]]:
-        """One row for each distance too."""
-        *axes, (label, values), trusted = super()._columns()
-        *axes, trusted = ((name, a.repeat(values.shape[1])) for name, a in (*axes, trusted))
-        distances = np.tile(self.distances.numpy(force=True), len(values))
-        return [*axes, ("distance", distances), (label, values.ravel()), trusted]
+from torch_transverse.results.codec import encode, readable
+from torch_transverse.results.observables import Correlation
+from torch_transverse.results.provenance import quench_data
+from torch_transverse.runtime.health import warn
+from torch_transverse.runtime.progress import checked_progress, progress_bar
 
 
 @full_precision
@@ -87,6 +53,17 @@ def correlator(
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
         connected: Whether to subtract ⟨A_x(t)⟩⟨B_0(t_B)⟩.
         origin: The site of B, in the unit cell or on the finite chain.
+
+    Returns:
+        The values at each time and distance.
+
+    Raises:
+        ValueError: If an operator is not on one site, or a distance lies off the chain.
+
+    Example:
+        >>> quench = tt.Quench(tt.Ising(J=1, g=0), "infinite_temperature", 0.1)
+        >>> round(tt.correlator(quench, "Z", "Z", 5).values[-1, 0].real.item(), 6)  # cos²(2Jt)
+        0.291927
     """
     inputs.instance(quench, "quench", Quench)
     steps, at = inputs.whole_number(steps, "steps"), inputs.whole_number(at, "at")
@@ -105,16 +82,16 @@ def correlator(
     sites = [origin + x for x in offsets]
     response = Response(recipe, truncation, sites, origin, at)
     with progress_bar(progress, "correlator", 1.0) as bar:
-        product, mismatch = response.run(b.detach(), connected, bar)
-    health = Health(quench.dt)
-    check_mismatch(health, mismatch, at, recipe)
-    health.announce(steps)
+        product, mismatch, bond, discarded = response.run(b.detach(), connected, bar)
+    last = steps
+    for fault in check_mismatch(at, mismatch):
+        last = fault.step - 1
+        warn(response.strip.warning(fault))
 
     space, trained = response.grid.space, [b] if b.requires_grad else []
     reason = "correlator gives no gradient with respect to the quench or to B"
     product = refuse(product, [*response.grid.sources, *trained], reason)
     values = product @ space.covector(a, recipe.dim)[0]
-    last = steps if health.first_bad is None else health.first_bad - 1
     member = slice(None) if recipe.batch is not None else 0
     given = readable({"quench": quench_data(quench), **encode({"A": A, "B": B}, lenient=True)})
     settings = {"algorithm": "correlator", **given, "dt": quench.dt, "steps": steps}
@@ -123,8 +100,8 @@ def correlator(
         times=mismatch.new_tensor([index * quench.dt for index in range(at, steps + 1)]),
         distances=mismatch.new_tensor(offsets, dtype=torch.int64),
         values=values[member],
-        bond_dim=response.bond_dim,
-        discarded_weight=response.discarded[member],
+        bond_dim=bond,
+        discarded_weight=discarded[member],
         trusted_until=last * quench.dt,
         settings={**settings, "connected": connected, **asdict(truncation)},
     )

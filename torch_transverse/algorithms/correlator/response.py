@@ -8,31 +8,46 @@ here ε = 1/‖B‖.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_transverse.algorithms.cone.readout import Window
-from torch_transverse.algorithms.cone.shape import Shape
-from torch_transverse.algorithms.correlator.background import generations
-from torch_transverse.algorithms.finite.readout import distance, neighbours, read, single_sites
-from torch_transverse.algorithms.finite.strip import (
-    Insertion,
-    Known,
-    Strip,
-    strip_rates,
-    unpartnered,
-)
-from torch_transverse.algorithms.fronts import require_suitable
+from torch_transverse.algorithms.cone.shape import USUAL_TIP
+from torch_transverse.algorithms.correlator.background import Background
+from torch_transverse.algorithms.finite.strip import Strip
+from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.readout import Window, neighbours, single_sites, trace_distance
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.factorisations import spectral_norm
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.rows import Gates, OnSite
-from torch_transverse.networks.recipe import Recipe, coupling_range
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.networks.grid import Insertion
+from torch_transverse.networks.recipe import Recipe
+from torch_transverse.runtime.driver import solved
 
-_USUAL_TIP = 6  # for the progress bar's estimate
+_GENERATION = 0.25  # the cost of one of the cone, in sites of a strip
+_ROUNDING = 8  # times the precision: a change of ρ that is no change
+
+
+class Densities(NamedTuple):
+    """The components [batch, step, site, n] along a strip, and how well they are known."""
+
+    components: Tensor
+    mismatch: Tensor
+    bond: int
+    discarded: Tensor
+
+    def with_doubts_of(self, other: "Densities") -> "Densities":
+        mismatch, discarded = (
+            self.mismatch.maximum(other.mismatch),
+            self.discarded.maximum(other.discarded),
+        )
+        return Densities(self.components, mismatch, max(self.bond, other.bond), discarded)
 
 
 class Response:
@@ -50,58 +65,57 @@ class Response:
         self.grid = grid = recipe.folded()
         require_suitable(truncation, grid, operator=truncation.method == "rtm_sym")
         grid.require_room()
-        self.truncation, self.sites, self.origin = truncation, sites, origin
-        self.steps = range(at, len(recipe.steps) + 1)
-        self.bond_dim, self.discarded = 1, grid.empty().log_scale
-        self._recipe, self._rates = recipe, strip_rates(recipe, grid)
-        reach = max(map(coupling_range, recipe.steps[:1]), default=1)
-        self._shape = Shape(recipe.distances, reach - 1)
+        self._recipe, self._origin, self._wanted = recipe, origin, [*sites, origin]
+        first, last = min(self._wanted), max(self._wanted)
         # What goes further than half the cone does not come back in time.
         margin = math.ceil(sum(recipe.distances) / 2) + 1
-        span = range(min(origin, *sites) - margin, max(origin, *sites) + margin + 1)
-        self._span = span if grid.sites is None else range(grid.sites)
+        span = range(first - margin, last + margin + 1) if grid.sites is None else range(grid.sites)
+        self._near = range(max(first - 1, span.start), min(last + 2, span.stop))
+        # The RDM's boundaries can be mirror images, whose readings agree however wrong they are.
+        windows = neighbours(self._near) + [Window(origin, 1)] * (truncation.method == "rdm")
+        self.strip = Strip(recipe, grid, truncation, span, list(dict.fromkeys(windows)), at)
 
-    def run(self, b: Tensor, connected: bool, bar: tqdm) -> tuple[Tensor, Tensor]:
-        """The complex components [batch, step, site, n] of Bρ(t), and the mismatch [batch, step].
+    def run(self, b: Tensor, connected: bool, bar: tqdm) -> Densities:
+        """The complex components of Bρ(t) on `sites`.
 
         Args:
             b: The matrix [1, d, d] of B.
             connected: Whether to take B - ⟨B⟩ in its place.
         """
-        grid, origin, dim = self.grid, self.origin, self._recipe.dim
+        grid, origin, dim, strip = self.grid, self._origin, self._recipe.dim, self.strip
         norm = float(spectral_norm(b[0])) or 1.0
         phases = [phase for phase in (1, 1j) if self._acts(b / (phase * norm))]
-        # A generation of the cone costs about a quarter of what one site of a strip does.
-        cone = 0 if grid.sites else (self._shape.passing(self._shape.steps) + _USUAL_TIP) / 4
-        work = cone + len(self._span) * (len(phases) + (not self._is_stationary))
-        share = len(self._span) / (work or 1)
-        plain = self._strip(None if grid.sites else self._background(bar, cone / work))
-        while plain.unpushed:
-            plain.advance()
-        # A vector that does not hold the column of B serves every strip.
-        lefts = {cut: vector for cut, vector in plain.lefts.items() if cut <= origin}
-        rights = {cut: vector for cut, vector in plain.rights.items() if cut > origin}
-        known = Known(lefts, rights, plain.discarded)
-        if self._is_stationary:
-            rho = grid.bottoms[0].detach()[:, None, None]
-            rho = rho.expand(grid.batch, len(self.steps), len(self.sites) + 1, -1)
-            mismatch = torch.zeros_like(rho[:, :, 0, 0])
+        background = Background(self._recipe, grid, strip.truncation)
+        cone = (
+            0 if grid.sites else _GENERATION * (background.shape.passing(strip.steps) + USUAL_TIP)
+        )
+        work = cone + len(strip.sites) * (len(phases) + (not self._is_stationary))
+        share = len(strip.sites) / (work or 1)
+        if grid.sites:
+            plain = solved(replace(strip, windows=(), paired=False)).boundaries
         else:
-            rho, mismatch = self._read(plain, bar, share)
-        plain.forget()
+            plain = self._along_strip(solved(background, bar, cone / work).history[-1])
+        # A boundary that does not hold the column of B serves every strip.
+        lefts = {cut: left for cut, left in plain.lefts.items() if cut <= origin}
+        rights = {cut: right for cut, right in plain.rights.items() if cut > origin}
+        known = Boundaries(lefts, rights, {strip.sites.start: plain.discarded})
+        found = self._stationary() if self._is_stationary else self._read(plain, None, bar, share)
+        del plain
 
+        rho = found.components
         mean = rho[:, 0, -1].to(b.dtype) @ grid.space.covector(b, dim)[0]
         centred = b - mean[:, None, None] * identity(dim, b)
         product = mean[:, None, None, None] * rho * (not connected)
         for phase in phases:
             change = self._hermitian_part(centred / (phase * norm))
-            matrix = identity(dim**2, change) + change
-            insertion = Insertion(origin, grid.heights[self.steps.start], matrix)
-            perturbed, deviation = self._read(self._strip(known, insertion), bar, share)
-            product = product + (perturbed - rho) * (phase * norm)
-            mismatch = torch.maximum(mismatch, deviation)
+            insertion = Insertion(
+                origin, grid.heights[strip.first_step], identity(dim**2, change) + change
+            )
+            perturbed = self._read(known, insertion, bar, share)
+            product = product + (perturbed.components - rho) * (phase * norm)
+            found = found.with_doubts_of(perturbed)
         bar.update(1 - bar.n)
-        return product[:, :, :-1], mismatch
+        return found._replace(components=product[:, :, :-1])
 
     @cached_property
     def _is_stationary(self) -> bool:
@@ -114,34 +128,31 @@ class Response:
             and all(bool((bottom == mixed).all()) for bottom in self.grid.bottoms)
         )
 
-    def _strip(self, known: Known | None, insertion: Insertion | None = None) -> Strip:
-        return Strip(self.grid, self._span, self.truncation, self._rates, known, insertion)
+    def _stationary(self) -> Densities:
+        count = self.strip.steps + 1 - self.strip.first_step
+        rho = self.grid.bottoms[0].detach()[:, None, None]
+        rho = rho.expand(self.grid.batch, count, len(self._wanted), -1)
+        return Densities(rho, torch.zeros_like(rho[:, :, 0, 0]), 1, self.grid.zeros())
 
-    def _background(self, bar: tqdm, share: float) -> Known:
-        """The vectors of an infinite chain at every cut of the strip."""
-        grid, truncation = self.grid, unpartnered(self.truncation, self.grid.space.dtype)
-        for generation, latest in enumerate(generations(grid, self._shape, truncation), 1):
-            bar.update(share * self._shape.share_done(generation, _USUAL_TIP) - bar.n)
-            fronts = latest
-        cuts = range(self._span.start, self._span.stop + 1)
-        lefts = {cut: fronts.lefts[cut % grid.cell] for cut in cuts}
-        rights = {cut: fronts.rights[cut % grid.cell] for cut in cuts}
-        return Known(lefts, rights, fronts.discarded)
+    def _along_strip(self, cell: Boundaries) -> Boundaries:
+        """The boundaries of an infinite chain at every cut of the strip."""
+        cuts = range(self.strip.sites.start, self.strip.sites.stop + 1)
+        lefts, rights = ({cut: cell.around(cut)[side] for cut in cuts} for side in (0, 1))
+        return Boundaries(lefts, rights, {cuts.start: cell.discarded})
 
-    def _read(self, strip: Strip, bar: tqdm, share: float) -> tuple[Tensor, Tensor]:
-        """A strip's density matrices on `sites` and then on `origin`, and its mismatch."""
-        strip.finish(bar, share)
-        self.bond_dim = max(self.bond_dim, strip.bond_dim)
-        self.discarded = torch.maximum(self.discarded, strip.discarded)
-        wanted = [*self.sites, self.origin]
-        near = range(max(min(wanted) - 1, self._span.start), min(max(wanted) + 2, self._span.stop))
-        readings = [read(strip, window, self.steps) for window in neighbours(near)]
-        rho, mismatch = single_sites(readings, self.grid.tops[0][0])
-        if self.truncation.method == "rdm":
-            # Its vectors can be mirror images, whose two readings agree however wrong they are.
-            alone = read(strip, Window(self.origin, 1), self.steps)
-            mismatch = mismatch.maximum(distance(alone, rho[:, :, self.origin - near.start]))
-        return rho[:, :, [x - near.start for x in wanted]], mismatch
+    def _read(
+        self, known: Boundaries, insertion: Insertion | None, bar: tqdm, share: float
+    ) -> Densities:
+        """A strip's density matrices on `sites`, and then on `origin`."""
+        strip = replace(self.strip, grid=self.grid.changed(insertion=insertion), known=known)
+        state, start = solved(strip, bar, share), self._near.start
+        rho, mismatch = single_sites(
+            [state.densities[w] for w in neighbours(self._near)], self.grid
+        )
+        if (alone := state.densities.get(Window(self._origin, 1))) is not None:
+            mismatch = mismatch.maximum(trace_distance(alone, rho[:, :, self._origin - start]))
+        wanted = rho[:, :, [x - start for x in self._wanted]]
+        return Densities(wanted, mismatch, state.bond, state.boundaries.discarded)
 
     def _hermitian_part(self, b: Tensor) -> Tensor:
         """The real matrix [batch, n, n] of ρ → (bρ + ρb†)/2."""
@@ -151,6 +162,6 @@ class Response:
     def _acts(self, b: Tensor) -> bool:
         """Whether bρ + ρb† can be anything but zero. A commutator with a product state often is."""
         change = self._hermitian_part(b)
-        if not self.grid.heights[self.steps.start]:
-            change = change @ self.grid.column(self.origin, 0).bottom[:, :, None]
-        return bool(change.abs().max() > 8 * torch.finfo(change.dtype).eps)
+        if not self.grid.heights[self.strip.first_step]:
+            change = change @ self.grid.column(self._origin, 0).bottom[:, :, None]
+        return bool(change.abs().max() > _ROUNDING * torch.finfo(change.dtype).eps)

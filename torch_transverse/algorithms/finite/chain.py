@@ -1,29 +1,27 @@
-"""The `FiniteChain` iterator."""
+"""Observables of an open chain: the solver, and the `FiniteChain` iterator."""
 
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.cone.meter import Meter
-from torch_transverse.algorithms.cone.readout import Window
-from torch_transverse.algorithms.evolution import Evolution
-from torch_transverse.algorithms.finite.readout import (
-    check_mismatch,
-    neighbours,
-    read,
-    single_sites,
-)
-from torch_transverse.algorithms.finite.strip import Strip, strip_rates
-from torch_transverse.algorithms.fronts import require_suitable
-from torch_transverse.algorithms.results import Step
+from torch_transverse.algorithms.evolution import Evolution, Observables, beyond_norm, step_record
+from torch_transverse.algorithms.finite.strip import Strip, StripState, check_mismatch
+from torch_transverse.boundary.measurement import Measurement
+from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.readout import Window, neighbours, single_sites
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.autograd import refuse
-from torch_transverse.machine.settings import full_precision
+from torch_transverse.models.observables import Observable
+from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.quench import Quench
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.networks.recipe import Recipe
+from torch_transverse.results.files import PathLike
+from torch_transverse.runtime.checkpoint import EVERY
+from torch_transverse.runtime.solver import Reading, Solver
 
-_READING = 0.3  # the cost of a reading, in columns
 _NO_GRADIENT = (
     "FiniteChain gives no gradient with respect to the quench; LightCone does on an infinite "
     "chain, and finite_amplitude on a finite one"
@@ -44,9 +42,22 @@ class FiniteChain(Evolution):
         truncation: The limits and the method. "rdm" makes one pass from each edge. "rtm" adds two
             passes against the stored partners; "auto" adds them, damped, if the bond has filled up.
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
+        checkpoint: A new file in which the run keeps itself, for `resume`.
+        checkpoint_every: The seconds between two writes of it.
+
+    Raises:
+        ValueError: If the chain is infinite, or the method needs a mirror symmetry.
+        FileExistsError: If `checkpoint` exists.
+
+    Example:
+        >>> quench = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1, sites=3)
+        >>> last = tt.FiniteChain(quench, 5, "Z").run().values["Z"][-1]
+        >>> [round(z, 4) for z in last.real.tolist()]  # cos 2Jt for each neighbour
+        [0.5403, 0.2919, 0.5403]
     """
 
-    @full_precision
+    _KIND = "FiniteChain"
+
     def __init__(
         self,
         quench: Quench,
@@ -54,71 +65,88 @@ class FiniteChain(Evolution):
         observables: Any = None,
         truncation: Truncation | None = None,
         progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        *,
+        checkpoint_every: float = EVERY,
     ) -> None:
-        length = inputs.instance(quench, "quench", Quench).sites
-        if length is None:
+        if inputs.instance(quench, "quench", Quench).sites is None:
             raise ValueError(
                 "FiniteChain needs a Quench with sites=...; LightCone serves an infinite chain"
             )
-        super().__init__(quench, steps, observables, truncation, progress)
-        grid = self._recipe.folded()
-        require_suitable(self.truncation, grid, operator=False)
+        super().__init__(
+            quench, steps, observables, truncation, progress, checkpoint, checkpoint_every
+        )
+
+    def _new_solver(self, recipe: Recipe, observables: Observables) -> Solver:
+        grid = recipe.folded()
+        require_suitable(self.truncation, grid)
         grid.require_room()
-        rates = strip_rates(self._recipe, grid)
-        self._strip = Strip(grid, range(length), self.truncation, rates)
-        self._differentiable = torch.is_grad_enabled()
-        times = self._recipe.times
-        self._meters, self._shifts, self._bounds = {}, {}, {}
-        for name, observable in self._observables.items():
-            self._meters[name] = meter = Meter({name: observable}, grid, self._recipe.dim, times)
-            room = length - max(window.site + window.width for window in meter.windows)
-            self._shifts[name] = range(room + 1)  # the terms of the energy fill the whole chain
-            moments = times if observable.driven else times[:1]
-            self._bounds[name] = torch.stack([observable.bounds(t) for t in moments]).amax(0)
+        profiles = {name: Profile.of(name, o, grid, recipe) for name, o in observables.items()}
         wide = [
-            Window(window.site + shift, window.width)
-            for name, meter in self._meters.items()
-            for window in meter.windows
-            for shift in self._shifts[name]
-            if window.width > 2
+            w for p in profiles.values() for at in p.windows for w in at.values() if w.width > 2
         ]
-        self._windows = list(dict.fromkeys(neighbours(range(length)) + wide))
-        self._readings: dict[Window, Tensor] = {}
+        sites = range(grid.cell)
+        windows = list(dict.fromkeys(neighbours(sites) + wide))
+        return OpenChain(recipe, grid, self.truncation, sites, windows, profiles=profiles)
 
-    def _advance(self) -> None:
-        if self._strip.work_left:
-            self._strip.advance()
-        elif len(self._readings) < len(self._windows):
-            window = self._windows[len(self._readings)]
-            self._readings[window] = read(self._strip, window, range(self.steps + 1))
-        else:
-            with torch.set_grad_enabled(self._differentiable):
-                self._records = self._measured()
-            self._strip.forget()
 
-    def _measured(self) -> list[Step]:
-        strip, grid = self._strip, self._strip.grid
-        pairs = [self._readings[window] for window in neighbours(strip.sites)]
-        sites, mismatch = single_sites(pairs, grid.tops[0][0])
-        check_mismatch(self._health, mismatch, 0, self._recipe)
-        readings = self._readings | {Window(x, 1): sites[:, :, x] for x in strip.sites}
-        readings = {w: refuse(rho, grid.sources, _NO_GRADIENT) for w, rho in readings.items()}
-        values = {name: self._profile(name, readings) for name in self._meters}
-        records, bond, discarded = [], strip.bond_dim, strip.discarded
+class Profile(NamedTuple):
+    """One observable at each of its positions; the terms of the energy fill the whole chain.
+
+    Attributes:
+        windows: For each position, where the windows of `measurement` have moved to.
+        norm: A bound [batch] of its values.
+    """
+
+    measurement: Measurement
+    windows: list[dict[Window, Window]]
+    norm: Tensor
+    is_energy: bool
+
+    @classmethod
+    def of(cls, name: str, observable: Observable, grid: Grid, recipe: Recipe) -> "Profile":
+        measurement = Measurement({name: observable}, grid, recipe)
+        own = measurement.windows
+        shifts = range(grid.cell - max(site + width for site, width in own) + 1)
+        windows = [{w: Window(w.site + shift, w.width) for w in own} for shift in shifts]
+        times = recipe.times if observable.driven else recipe.times[:1]
+        norm = torch.stack([observable.bounds(time) for time in times]).amax(0)
+        return cls(measurement, windows, norm, observable.is_energy)
+
+    def values(self, densities: dict[Window, Tensor]) -> Tensor:
+        """[batch, step, position]; the energy has no position."""
+        moved = ({own: densities[w] for own, w in at.items()} for at in self.windows)
+        values = [v for read in moved for v in self.measurement.values(read, slice(None)).values()]
+        return values[0] if self.is_energy else torch.stack(values, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class OpenChain(Strip):
+    """A strip from edge to edge, all of whose steps are read at its end."""
+
+    profiles: dict[str, Profile] = field(default_factory=dict)
+
+    def advance(self, state: StripState) -> StripState:
+        state = super().advance(state)
+        if self.status(state).finished:  # the boundaries have served
+            return replace(state, boundaries=replace(state.boundaries, lefts={}, rights={}))
+        return state
+
+    @torch.enable_grad()  # whether there is a gradient was settled when the run was made
+    def read(self, state: StripState, known: int) -> Reading:
+        if not self.status(state).finished:
+            return Reading()
+        sites, mismatch = single_sites(
+            [state.densities[w] for w in neighbours(self.sites)], self.grid
+        )
+        read = state.densities | {Window(x, 1): sites[:, :, x] for x in self.sites}
+        read = {w: refuse(rho, self.grid.sources, _NO_GRADIENT) for w, rho in read.items()}
+        values = {name: profile.values(read) for name, profile in self.profiles.items()}
+        faults = check_mismatch(0, mismatch)
+        for name, profile in self.profiles.items():
+            faults += beyond_norm(0, name, values[name], profile.norm)
+        discarded, records = state.boundaries.discarded, []
         for index in range(self.steps + 1):
             now = {name: value[:, index] for name, value in values.items()}
-            self._check_bounds(index, now, self._bounds)
-            records.append(self._step(index, now, bond, discarded))
-        return records
-
-    def _profile(self, name: str, readings: dict[Window, Tensor]) -> Tensor:
-        """The values [batch, step, position] of an observable; the energy has no position."""
-        meter, values = self._meters[name], []
-        for shift in self._shifts[name]:
-            moved = {w: readings[Window(w.site + shift, w.width)] for w in meter.windows}
-            values.append(meter.values(moved, slice(None))[name])
-        return values[0] if self._observables[name].is_energy else torch.stack(values, 2)
-
-    def _share_done(self) -> float:
-        done = self._strip.work - self._strip.work_left + _READING * len(self._readings)
-        return done / (self._strip.work + _READING * len(self._windows))
+            records.append(step_record(self.recipe, index, now, state.bond, discarded))
+        return Reading(records, faults)

@@ -1,196 +1,134 @@
-"""A row of columns between two edge vectors, and the left and right vectors at each of its cuts.
+"""A row of columns between two edges, and the left and right boundaries at each of its cuts.
 
     L_start - E - E - … - E - R_stop
 
-One pass from each edge makes the vectors, each compressed by its own RDM, which is safe for every
-partner. If that fills the bond, every vector now has its true partner, and two more passes renew
-each pair by its RTM, in a damped gauge.
+One pass from each edge makes the boundaries, each cut by its own RDM, which is safe for every
+partner. If that fills the bond, every boundary now has its true partner, and two more passes renew
+each pair by its RTM. Then the density matrices of some windows are read.
 """
 
-from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torch_transverse.algorithms.cone.damping import discount_rates
-from torch_transverse.algorithms.fronts import SIDES
-from torch_transverse.machine.memory import environment_spacing
-from torch_transverse.networks.column import Column, Vector
+from torch_transverse.boundary.boundaries import Boundaries, spacing_for
+from torch_transverse.boundary.damping import MILD
+from torch_transverse.boundary.discount import DISCOUNT
+from torch_transverse.boundary.policy import Policy
+from torch_transverse.boundary.readout import Window, densities
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
 from torch_transverse.networks.recipe import Recipe
-from torch_transverse.truncation.discount import Discount
-from torch_transverse.truncation.kernel import compress_alone, compress_pair
-from torch_transverse.truncation.sandwich import Sandwich
-from torch_transverse.truncation.settings import Truncation, pruning, squeezing, uses_subspace
+from torch_transverse.runtime.health import Fault, check
+from torch_transverse.runtime.solver import Solver, Status
 
-_DAMPING = 0.3
-
-
-class Insertion(NamedTuple):
-    """A matrix [batch, new, old] on the vertical leg of a site, above `height` layers."""
-
-    site: int
-    height: int
-    matrix: Tensor
+_DISCOUNT = 3 * DISCOUNT  # steeper than the cone's, since early times are read below a whole future
+_READING = 0.3  # the cost of reading a window, in columns
+_MOST_MISMATCH = 3e-3  # errors are mostly within a factor of three of the mismatch
 
 
-class Known(NamedTuple):
-    """Undamped vectors by their cuts, and the largest share [batch] that was dropped from them."""
+@dataclass(frozen=True, eq=False)
+class StripState:
+    """The boundaries after `done` columns, and the components [batch, step, n] read so far."""
 
-    lefts: dict[int, Vector]
-    rights: dict[int, Vector]
-    discarded: Tensor
-
-
-def spacing_for(columns: Sequence[Column], bond: int, pairs: int = 1) -> int:
-    """The spacing of the columns' environments that leaves room for `pairs` new pairs of vectors.
-
-    Raises:
-        MemoryError: If there is none.
-    """
-    bottom, blocks, top = columns[0]
-    leg = max((max(block.tensor.shape[2:4]) for block in blocks), default=1)
-    vertical, advice = top.shape[1] ** len(columns), "take fewer steps or sites"
-    narrower = "measure narrower observables" * (len(columns) > 2)
-    return environment_spacing(bottom, len(blocks), bond, vertical, leg * pairs, advice, narrower)
+    boundaries: Boundaries
+    done: int = 0
+    bond: int = 1
+    densities: dict[Window, Tensor] = field(default_factory=dict)
 
 
-def strip_rates(recipe: Recipe, grid: Grid) -> list[float]:
-    """A steeper discount than the cone's, since early times are read below a whole future."""
-    return [3 * rate for rate in discount_rates(recipe, grid)]
-
-
-def unpartnered(truncation: Truncation, dtype: torch.dtype) -> Truncation:
-    """The RDM truncation of a vector whose partner is not known yet."""
-    if truncation.method == "rdm":
-        return truncation
-    return replace(pruning(truncation, dtype), solver="qr" if uses_subspace(truncation) else "full")
-
-
-class Strip:
-    """The passes over a row of columns, done one column at a time.
-
-    Args:
-        sites: The columns. Cut x lies to the left of site x.
-        rates: The discount of each layer in the damped gauge, if any.
-        known: The edge vectors, and any others that need no RDM pass. None is an open chain.
+@dataclass(frozen=True, eq=False)
+class Strip(Solver[StripState]):
+    """The passes over a row of columns, one column at a time.
 
     Attributes:
-        grid: The network, in the gauge that the vectors are in.
+        sites: The columns.
+        windows: Those to read, at the steps from `first_step` on.
+        known: The boundaries at the edges, and any others that need no pass. None is an open chain.
+        paired: Whether to make the passes by the RTM.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        sites: range,
-        truncation: Truncation,
-        rates: Sequence[float] = (),
-        known: Known | None = None,
-        insertion: Insertion | None = None,
-    ) -> None:
-        self.grid, self.sites, self.truncation = grid, sites, truncation
-        self._rates = rates if truncation.method == "auto" else ()
-        self._insertion, self._alone = insertion, unpartnered(truncation, grid.space.dtype)
-        end = grid.empty().padded(grid.height, grid.bottoms[0])
-        known = known or Known({sites.start: end}, {sites.stop: end}, end.log_scale)
-        self.lefts, self.rights = dict(known.lefts), dict(known.rights)
-        self._dropped = {sites.start: known.discarded}
-        self._tasks: deque[Callable[[], None]] = deque()
-        cuts = sites[1:]
-        self._tasks += [partial(self._push, "left", c) for c in cuts if c not in self.lefts]
-        self._tasks += [partial(self._push, "right", c) for c in cuts[::-1] if c not in self.rights]
-        if truncation.method != "rdm" and cuts:
-            self._tasks += [self._regauge]
-            self._tasks += [partial(self._refine, cut) for cut in (*cuts, *cuts[-2::-1])]
-        self.work = len(self._tasks)
+    STATE = StripState
 
-    @property
-    def work_left(self) -> int:
-        """How many more calls of `advance` there can be, of `work` in all."""
-        return len(self._tasks)
+    recipe: Recipe
+    grid: Grid
+    truncation: Truncation
+    sites: range
+    windows: Sequence[Window] = ()
+    first_step: int = 0
+    known: Boundaries | None = None
+    paired: bool = True
 
-    @property
-    def unpushed(self) -> int:
-        """The number of vectors that the RDM passes have yet to make."""
-        return sum((c not in self.lefts) + (c not in self.rights) for c in self.sites[1:])
-
-    @property
-    def bond_dim(self) -> int:
-        return max(v.bond_dim for v in (*self.lefts.values(), *self.rights.values()))
-
-    @property
-    def discarded(self) -> Tensor:
-        """The largest share [batch] dropped at a bond, in the latest pass over each cut."""
-        return torch.stack(list(self._dropped.values())).amax(0)
+    def start(self) -> StripState:
+        boundaries = self.known or Boundaries.of_edges(self.grid, self.sites)
+        return StripState(boundaries, bond=boundaries.bond_dim)
 
     @torch.no_grad()
-    def advance(self) -> None:
-        """Do one column. An interrupt loses that column only."""
-        self._tasks[0]()
-        self._tasks.popleft()
-
-    def finish(self, bar: tqdm, share: float = 1.0) -> None:
-        """Do all that is left, and move a progress bar on by `share`."""
-        start = bar.n
-        while self.work_left:
-            self.advance()
-            bar.update(start + share * (1 - self.work_left / self.work) - bar.n)
-
-    def forget(self) -> None:
-        """Free the vectors."""
-        self.lefts, self.rights = {}, {}
-
-    def column(self, site: int) -> Column:
-        """The column of a site, with the insertion if it is there."""
-        column = self.grid.column(site)
-        if self._insertion is None or self._insertion.site != site:
-            return column
-        return column.inserted(self._insertion.height, self._insertion.matrix)
-
-    def sandwich(self, site: int, width: int) -> Sandwich:
-        """The columns of `width` sites between their two vectors."""
-        left, right = self.lefts[site], self.rights[site + width]
-        columns = [self.column(x) for x in range(site, site + width)]
-        spacing = spacing_for(columns, max(left.bond_dim, right.bond_dim))
-        return Sandwich(left, columns, right, spacing)
-
-    def _push(self, side: Side, cut: int) -> None:
-        """L_cut = L_{cut - 1} E, or R_cut = E R_{cut + 1}."""
-        if side == "left":
-            vectors, column, old = self.lefts, self.column(cut - 1).mirrored(), self.lefts[cut - 1]
+    def advance(self, state: StripState) -> StripState:
+        policy, boundaries, done = self._policy, state.boundaries, state.done
+        if done == len(self._pushes) and policy.outgrown(boundaries):
+            boundaries = policy.filled(boundaries, boundaries.discarded, self.grid.height)
+        grid = policy.gauge(boundaries.damping)
+        if done < len(self._pushes):
+            boundaries = self._pushed(boundaries, *self._pushes[done], len(self._pushes) - done)
+        elif done < self._columns and policy.staged and not boundaries.full:
+            return replace(state, done=self._columns)  # the RDM has lost nothing
+        elif done < self._columns:
+            cuts = [self._renewals[done - len(self._pushes)]]
+            boundaries, _ = policy.renewed(
+                boundaries, cuts, lambda b, c: b.environments(grid, c - 1, 2)
+            )
         else:
-            vectors, column, old = self.rights, self.column(cut), self.rights[cut + 1]
-        spacing_for([column] * 2, old.bond_dim, (self.unpushed + 1) // 2)
-        new = compress_alone(column, old, self._alone)
-        dropped = torch.maximum(new.discarded, self._dropped.get(cut, new.discarded))
-        vectors[cut], self._dropped[cut] = new.vectors[0], dropped
+            window, steps = (
+                self.windows[len(state.densities)],
+                range(self.first_step, self.steps + 1),
+            )
+            environments, sides = boundaries.environments(grid, *window), boundaries.around(*window)
+            read = {window: densities(environments, sides, grid, window, steps)}
+            return replace(state, densities=state.densities | read)
+        return StripState(boundaries, done + 1, boundaries.bond_dim)
 
-    def _regauge(self) -> None:
-        """Start the RTM passes of "auto", or drop them if `max_bond` has forced nothing out."""
-        if self.truncation.method != "auto":
-            return
-        if not float(self.discarded.max()) > (self._alone.cutoff or 0):
-            self._tasks = deque([self._tasks[0]])
-            return
-        grid = self.grid.damped(_DAMPING)
+    def status(self, state: StripState) -> Status:
+        done, whole = (
+            columns + _READING * len(windows)
+            for columns, windows in ((state.done, state.densities), (self._columns, self.windows))
+        )
+        return Status(done == whole, done / (whole or 1), state.bond)
 
-        def moved(vector: Vector, cut: int) -> Vector:
-            ratios = zip(vector.tensors, self.grid.weights(cut), grid.weights(cut))
-            return vector._replace(tensors=[a * (w / v)[:, None, :, None] for a, v, w in ratios])
+    @cached_property
+    def _policy(self) -> Policy:
+        return Policy(self.recipe, self.grid, self.truncation, MILD, _DISCOUNT)
 
-        sides = [{c: moved(v, c) for c, v in side.items()} for side in (self.lefts, self.rights)]
-        self.grid, self.lefts, self.rights = grid, *sides
+    @cached_property
+    def _pushes(self) -> list[tuple[Side, int]]:
+        """The boundaries that the passes by the RDM make."""
+        known, cuts = self.start().boundaries, self.sites[1:]
+        lefts: list[tuple[Side, int]] = [("left", cut) for cut in cuts if cut not in known.lefts]
+        return lefts + [("right", cut) for cut in cuts[::-1] if cut not in known.rights]
 
-    def _refine(self, cut: int) -> None:
-        """Renew both vectors of a cut from those of its two neighbours."""
-        auto = self.truncation.method == "auto"
-        truncation = squeezing(self.truncation) if auto else self.truncation
-        discounts = [Discount(self.grid.idles(cut, s), self._rates) for s in SIDES if self._rates]
-        new = compress_pair(self.sandwich(cut - 1, 2), truncation, False, discounts, refined=auto)
-        self.lefts[cut], self.rights[cut], self._dropped[cut] = *new.vectors, new.discarded
+    @cached_property
+    def _renewals(self) -> list[int]:
+        """The cuts of the passes by the RTM: to the right, and back."""
+        cuts = self.sites[1:] if self.paired and self.truncation.method != "rdm" else ()
+        return [*cuts, *cuts[-2::-1]]
+
+    @property
+    def _columns(self) -> int:
+        return len(self._pushes) + len(self._renewals)
+
+    def _pushed(self, boundaries: Boundaries, side: Side, cut: int, to_come: int) -> Boundaries:
+        """With L_cut = L_{cut - 1} E, or R_cut = E R_{cut + 1}."""
+        site, left = cut - (side == "left"), side == "left"
+        column = self.grid.column(site).mirrored() if left else self.grid.column(site)
+        old = boundaries.lefts[site] if left else boundaries.rights[site + 1]
+        spacing_for(self.grid, site, 2, self.grid.height, old.bond_dim, (to_come + 1) // 2)
+        return boundaries.extended(side, cut, self._policy.absorbed(column, old))
+
+
+def check_mismatch(first_step: int, mismatch: Tensor) -> list[Fault]:
+    """The fault of readings whose mismatch [batch, step] is too large."""
+    return check(first_step, mismatch, _MOST_MISMATCH, "two readings of one site differ by {}")

@@ -11,9 +11,9 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.power.krylov import norms
 from torch_transverse.linalg import svd
 from torch_transverse.linalg.factorisations import unchecked_qr
+from torch_transverse.linalg.krylov import norms
 from torch_transverse.linalg.subspace import orthonormal, probes
 from torch_transverse.networks.column import Block, Column
 
@@ -112,8 +112,10 @@ def _split(matrix: Tensor, max_bond: int, cutoff: float | None = None) -> tuple[
 
 
 def _product(w: Tensor, tensor: Tensor) -> Tensor:
+    """Σ_right W[in, left, right, out] A[past, right, future], on (in past), left, (out future)."""
     return torch.einsum("bilro,barc->bialoc", w, tensor).flatten(4, 5).flatten(1, 2)
 
 
 def _then(first: Tensor, second: Tensor) -> Tensor:
+    """Two blocks, one above the other, with their left legs combined and their right ones."""
     return torch.einsum("bilro,bomsp->bilmrsp", first, second).flatten(4, 5).flatten(2, 3)

@@ -1,27 +1,35 @@
 """The return rate at every time up to a last one."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.copying import Copyable
 from torch_transverse.algorithms.power.method import PowerMethod
-from torch_transverse.algorithms.power.results import EchoResult, EchoStep, PowerResult
-from torch_transverse.algorithms.progress import checked_progress, progress_bar
+from torch_transverse.algorithms.power.options import Options
+from torch_transverse.algorithms.power.solver import Power
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.machine.settings import full_precision
-from torch_transverse.networks.network import Network
-from torch_transverse.networks.quench import Quench
-from torch_transverse.tensors import MPS
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.networks.quench import Network, Quench
+from torch_transverse.networks.recipe import Recipe
+from torch_transverse.results.amplitudes import EchoResult, EchoStep, PowerResult
+from torch_transverse.results.files import PathLike
+from torch_transverse.results.provenance import network_arguments
+from torch_transverse.runtime.checkpoint import EVERY
+from torch_transverse.runtime.driver import solved
+from torch_transverse.runtime.health import Fault
+from torch_transverse.runtime.resuming import Resumable
+from torch_transverse.runtime.solver import Reading, Solver, Status
 
 
-class LoschmidtEcho(Copyable):
+class LoschmidtEcho(Resumable[EchoStep, EchoResult]):
     """The rate -log|⟨final|U(t)|state⟩|² per site of an infinite chain, against time.
 
     Iterating yields an `EchoStep` for the steps 1 to `steps`; `run()` does those that are left.
-    Each time is a `PowerMethod` that starts from the vectors of the time before.
+    Each time is a `PowerMethod` of its own.
 
     Args:
         quench: The model, the state and the time step.
@@ -31,9 +39,23 @@ class LoschmidtEcho(Copyable):
         truncation: As in `PowerMethod`.
         tol: As in `PowerMethod`.
         progress: Whether to show a bar. None shows it in terminals and notebooks.
+        checkpoint: A new file in which the run keeps itself, for `resume`.
+        checkpoint_every: The seconds between two writes of it.
         boundary: As in `PowerMethod`.
+
+    Raises:
+        ValueError: If the chain is finite, or the quench has no amplitude.
+        FileExistsError: If `checkpoint` exists.
+
+    Example:
+        >>> result = tt.LoschmidtEcho(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5).run()
+        >>> round(result.rates[-1].item(), 6)  # -2 log cos Jt
+        0.261168
     """
 
+    _KIND = "LoschmidtEcho"
+
+    @full_precision
     def __init__(
         self,
         quench: Quench,
@@ -43,97 +65,106 @@ class LoschmidtEcho(Copyable):
         truncation: Truncation | None = None,
         tol: float | None = None,
         progress: bool | None = None,
+        checkpoint: PathLike | None = None,
         *,
+        checkpoint_every: float = EVERY,
         boundary: str = "ring",
     ) -> None:
         self.quench: Quench = inputs.instance(quench, "quench", Quench)
         self.steps = inputs.whole_number(steps, "steps")
-        self._progress = checked_progress(progress)
-        self._final = final = inputs.plain(final, "final")
         # The last time is set up first, which checks every argument before any work.
-        network = quench.amplitude(steps, final, cooling)
-        self._last = PowerMethod(network, truncation, tol, False, boundary=boundary)
-        self._latest: PowerResult | None = None
-        self._records: list[tuple[torch.Tensor, ...]] = []
-        self._height = 0  # the sites of the latest vectors that lie below the end of real time
-
-    def __iter__(self) -> Iterator[EchoStep]:
-        with progress_bar(self._progress, "LoschmidtEcho", 1.0) as bar:
-            while len(self._records) <= self.steps:
-                step = self._advance()
-                bar.set_postfix_str(f"t={step.time:g}, bond={step.bond_dim}", refresh=False)
-                bar.update(((step.index + 1) / (self.steps + 1)) ** 2 - bar.n)
-                if step.index:
-                    yield step
-
-    def __next__(self) -> EchoStep:
-        return next(iter(self))
+        network = quench.amplitude(steps, final := inputs.plain(final, "final"), cooling)
+        last = PowerMethod(network, truncation, tol, boundary=boundary)
+        self._last_settings, options = last._settings(), last._solver.options
+        solver = Echo(network._recipe, options.truncation, quench, final, network.cooling, options)
+        arguments = network_arguments(network) | {"truncation": options.truncation}
+        arguments |= {"tol": options.tol, "boundary": options.boundary}
+        super().__init__(solver, quench, arguments, progress, checkpoint, checkpoint_every)
 
     def __len__(self) -> int:
         return self.steps
 
-    def run(self) -> EchoResult:
-        """Do the steps that are left, and return the result of all of them."""
-        for _ in self:
-            pass
-        return self.result
-
-    @property
-    def result(self) -> EchoResult:
-        """The result of the steps done so far."""
-        if not self._records:
-            self._advance()
-        rates, *others = (torch.stack(series, -1) for series in zip(*self._records))
-        times = rates.new_tensor([index * self.quench.dt for index in range(len(self._records))])
-        settings = {**self._last._settings(), "algorithm": "LoschmidtEcho"}
-        eigenvalues, converged, bonds, discarded = others
-        return EchoResult(times, rates, eigenvalues, converged, bonds, discarded, settings)
-
     def __repr__(self) -> str:
-        done = max(len(self._records) - 1, 0)
-        return f"LoschmidtEcho({self.quench!r}, at step {done} of {self.steps})"
+        return f"LoschmidtEcho({self.quench!r}, at step {self._yielded} of {self.steps})"
 
-    @full_precision
-    def _advance(self) -> EchoStep:
-        index, options = len(self._records), self._last._options
-        network = self.quench.amplitude(index, self._final, self._last.network.cooling)
-        start = self._lengthened(network) if options.truncation.method == "auto" else None
-        method = PowerMethod(
-            network, options.truncation, options.tol, False, boundary=options.boundary, start=start
-        )
-        method._warned = self._last._warned  # one warning, for the first time not to be trusted
-        method._longer = "Raise max_bond or tol."
-        new = method.run()
-        converged = torch.as_tensor(new.converged, device=new.rate.device)
-        bond = converged.new_tensor(new.bond_dim, dtype=torch.int64)
-        self._records.append((new.rate, new.eigenvalue, converged, bond, new.discarded_weight))
-        self._latest, self._last._warned = new, method._warned
-        self._height = network._grid.heights[network.cooling + index]
-        return EchoStep(
-            index,
-            index * self.quench.dt,
-            new.eigenvalue,
-            new.rate,
-            new.left,
-            new.right,
-            new.converged,
-            new.bond_dim,
-            new.discarded_weight,
+    def _result(self) -> EchoResult:
+        settings = self._settings()
+        return curve(
+            self._records, {**settings, **self._last_settings, "algorithm": settings["algorithm"]}
         )
 
-    @torch.no_grad()
-    def _lengthened(self, network: Network) -> tuple[MPS, MPS] | None:
-        """The latest vectors, with sites for the new step in which the neighbours hardly meet."""
-        if self._latest is None or self._latest.bond_dim == 1:
-            return None
-        grid, height = network._grid, self._height
-        layers = grid.layers[height : grid.heights[network.cooling + network.steps]]
+    def _kept(self, record: EchoStep) -> EchoStep:
+        nothing: Any = None  # the vectors of all times would fill the memory
+        return replace(record, left=nothing, right=nothing)
 
-        def longer(mps: MPS) -> MPS:
-            arrays = [array.reshape(-1, *array.shape[-3:]) for array in mps.arrays]
-            bond = grid.space.eye(arrays[height - 1].shape[3] if height else 1)[:, None]
-            legs = (layer.strengths(0).expand(grid.batch, -1) for layer in layers)
-            new = [bond * leg[:, None, :, None] for leg in legs]
-            return MPS([*arrays[:height], *new, *arrays[height:]])
 
-        return longer(self._latest.left), longer(self._latest.right)
+class EchoState(NamedTuple):
+    """The result after `step` steps, and any sign that it is not to be trusted."""
+
+    step: int
+    latest: PowerResult | None = None
+    doubt: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Echo(Solver[EchoState]):
+    """One time after another. Each starts afresh, which is faster than from the time before."""
+
+    STATE = EchoState
+
+    recipe: Recipe
+    truncation: Truncation
+    quench: Quench
+    final: Any
+    cooling: int
+    options: Options
+
+    def start(self) -> EchoState:
+        return EchoState(-1)
+
+    def advance(self, state: EchoState) -> EchoState:
+        network = self.quench.amplitude(state.step + 1, self.final, self.cooling)
+        return EchoState(state.step + 1, *self.solve(network))
+
+    def read(self, state: EchoState, known: int) -> Reading:
+        index, new, doubt = state
+        assert new is not None
+        shared = new.eigenvalue, new.rate, new.left, new.right, new.converged, new.bond_dim
+        step = EchoStep(index, index * self.recipe.dt, *shared, new.discarded_weight)
+        return Reading([step], [Fault(index, doubt)] if doubt else [])
+
+    def status(self, state: EchoState) -> Status:
+        return Status(state.step >= self.steps, ((state.step + 1) / (self.steps + 1)) ** 2, None)
+
+    def resumed(self, state: EchoState, steps: int, truncation: Truncation) -> EchoState:
+        self.require_steps(state.step)
+        return state
+
+    def warning(self, fault: Fault) -> str:
+        time = fault.step * self.recipe.dt
+        return f"the power method's result at t = {time:g} is not to be trusted: {fault.reason}"
+
+    def solve(self, network: Network) -> tuple[PowerResult, str]:
+        """The result of one time, and the doubt about it."""
+        power = Power(network, network._grid, self.options, longer="Raise max_bond or tol.")
+        faults = power.faults(state := solved(power), 0)
+        return power.result(state, {}), faults[0].reason if faults else ""
+
+
+def curve(
+    steps: Sequence[EchoStep], settings: dict[str, Any], errors: Tensor | None = None
+) -> EchoResult:
+    """The result of the steps 0, 1, …."""
+    like = steps[0].rate
+    return EchoResult(
+        times=like.new_tensor([step.time for step in steps]),
+        rates=torch.stack([step.rate for step in steps], -1),
+        eigenvalues=torch.stack([step.eigenvalue for step in steps], -1),
+        converged=torch.stack(
+            [torch.as_tensor(s.converged, device=like.device) for s in steps], -1
+        ),
+        bond_dims=like.new_tensor([step.bond_dim for step in steps], dtype=torch.int64),
+        discarded_weights=torch.stack([step.discarded_weight for step in steps], -1),
+        settings=settings,
+        errors=errors,
+    )

@@ -6,10 +6,29 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torch_transverse.boundary.boundary import Boundary, Pair, log_overlap
+from torch_transverse.boundary.compression import compress_alone
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.subspace import probes
+from torch_transverse.networks.grid import Grid
+
+# A coefficient below this, or below this power of the precision, is a zero's truncation error.
+_VANISHING, _ROUNDING = 1e-8, 0.75
 
 
-def stirred(tensors: Sequence[Tensor]) -> list[Tensor]:
+def edges(grid: Grid, max_bond: int) -> Pair:
+    """The first and the last unit cell of an open chain."""
+    truncation = Truncation(max_bond, method="rdm")
+    left = right = Boundary.edge(grid, grid.height)
+    for x in range(grid.cell if grid.height else 0):
+        first = grid.column(x, edge=None if x else "left").mirrored()
+        (left,) = compress_alone(first, left, truncation).vectors
+        last = grid.column(-1 - x, edge=None if x else "right")
+        (right,) = compress_alone(last, right, truncation).vectors
+    return right if grid.symmetric else left, right
+
+
+def perturbed(tensors: Sequence[Tensor]) -> list[Tensor]:
     """A vector with fixed noise at both ends, which gives it a part in every symmetry sector."""
     tensors = list(tensors)
     wide = [t for t, tensor in enumerate(tensors) if tensor.shape[2] > 1] or [0]
@@ -19,19 +38,6 @@ def stirred(tensors: Sequence[Tensor]) -> list[Tensor]:
         size = vector_norm(flat, dim=2)
         tensors[t] = tensors[t] + (noise * size.masked_fill(size == 0, 1) / 2).view_as(tensors[t])
     return tensors
-
-
-def log_overlap(bras: Sequence[Tensor], kets: Sequence[Tensor]) -> Tensor:
-    """The complex log Σ bra · ket [batch] of two lists of tensors, with nothing conjugated."""
-    batch = len(kets[0])
-    past, norms = kets[0].new_ones(batch, 1, 1), []
-    for bra, ket in zip(bras, kets):
-        past = torch.bmm(past, ket.flatten(2)).view(batch, -1, ket.shape[3])
-        past = torch.bmm(bra.flatten(1, 2).mT, past)
-        norms.append(vector_norm(past, dim=(1, 2), keepdim=True))
-        past = past / norms[-1]
-    phase = past.flatten().to(past.dtype.to_complex()).log()
-    return phase + torch.cat(norms, 1).log().sum((1, 2))
 
 
 def meets_edges(
@@ -45,4 +51,4 @@ def meets_edges(
     """
     weight = log_overlap(edges[0], right) + log_overlap(left, edges[1]) - log_overlap(left, right)
     total = log_overlap(*edges).real.nan_to_num(-torch.inf)
-    return (weight.real - total).exp() > max(1e-8, torch.finfo(total.dtype).eps ** 0.75)
+    return (weight.real - total).exp() > max(_VANISHING, torch.finfo(total.dtype).eps ** _ROUNDING)

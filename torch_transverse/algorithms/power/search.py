@@ -1,4 +1,4 @@
-"""The fast solver for amplitudes: sweep, raise the bond as far as needed, and try every rival."""
+"""The fast solver for amplitudes: sweep, raise the bond as far as needed, and check dominance."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.power import blocking
-from torch_transverse.algorithms.power.ends import stirred
-from torch_transverse.algorithms.power.rivals import (
+from torch_transverse.algorithms.power.dominance import (
     SAME,
-    Rival,
+    Candidate,
     admissible,
+    best_candidate,
     second_order,
     spread,
-    strongest_rival,
 )
-from torch_transverse.algorithms.power.solver import Options, Pair, Reading
+from torch_transverse.algorithms.power.ends import perturbed
+from torch_transverse.algorithms.power.options import Estimate, Options
 from torch_transverse.algorithms.power.sweep import (
     Centred,
     Transfer,
@@ -26,17 +26,23 @@ from torch_transverse.algorithms.power.sweep import (
     quotient,
     swept,
 )
+from torch_transverse.boundary.boundary import Boundary, Pair
 from torch_transverse.machine import memory
-from torch_transverse.networks.column import Column, Vector, merged
+from torch_transverse.networks.column import Column, merged
 from torch_transverse.networks.grid import Grid
+from torch_transverse.runtime.ladder import FIRST_BOND, bonds
 
-_FIRST_BOND, _GROWTH = 16, 1.5
+_GROWTH = 1.5  # of the bond; a new stage starts from the last, so larger steps pay
 _FIRST_COLUMNS = 3  # power steps that clear the start of all but the leading eigenvectors
-_COPIES = 4  # of a vector and its environments: the best one and a rival, old and new
-_TRIALS = 16  # at one bond; a dual-unitary column has no end of rivals
-_PATIENCE = 6  # iterations without progress after which a vector is left as it is
+_COPIES = 4  # of a vector and its environments: the best one and a candidate, old and new
+_TRIALS = 16  # at one bond; a dual-unitary column has no end of candidates
+_STALLED, _PROGRESS = 6, 0.7  # a vector rests after so many iterations above this share of its best
 _ENOUGH = 3  # the bond grows until its weakest Schmidt value is this many times `tol`
 _RESOLVED = 10  # a bond resolves residuals down to this many times its weakest Schmidt value
+_UNRESOLVED = 1e-2  # a larger residual has not settled, whatever the bond
+_WEIGHTLESS = 1e-3  # of `tol`: a Schmidt value that no result depends on
+_NOISE = 100  # times the precision: the rounding of a Schmidt value, or of a ratio of eigenvalues
+_RANGE = 2.2  # the powers of the eigenvalue that must fit in the dtype: its square, and some room
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +50,15 @@ class SearchState:
     """All that the search remembers between iterations.
 
     Attributes:
-        trial: A rival of `best` that is being swept in its place, if any.
+        trial: A candidate of `best` that is being swept in its place, if any.
         bond: The present limit of the bond.
         known: The eigenvalues [members] that have lost to `best`.
-        doubt: Whether [members] a rival has neither won nor lost.
+        doubt: Whether [members] a candidate has neither won nor lost.
         residuals: The residual [members] after each iteration on the vector being swept.
     """
 
     best: Centred
-    trial: Rival | None
+    trial: Candidate | None
     bond: int
     known: tuple[Tensor, ...]
     doubt: Tensor
@@ -82,9 +88,9 @@ class Search:
     @torch.inference_mode()
     def start(self, pair: Pair | None) -> SearchState:
         """The state before the first sweep, from the edges or from a pair at cut 0."""
-        bond, columns = _FIRST_BOND, _FIRST_COLUMNS
+        bond, columns = FIRST_BOND, _FIRST_COLUMNS
         if pair is None:
-            tensors = self._required or stirred(self.edges)
+            tensors = self._required or perturbed(self.edges)
         else:
             bond, columns = max(bond, *(vector.bond_dim for vector in pair)), 0
             left, right = (blocking.blocked(vector.tensors, self.groups) for vector in pair)
@@ -109,7 +115,7 @@ class Search:
         return self._planned(state) if resting.all() else state
 
     @torch.inference_mode()
-    def read(self, state: SearchState) -> Reading:
+    def read(self, state: SearchState) -> Estimate:
         best = state.best
         converged = self._settled(best, state.bond) & ~state.doubt & state.finished
         # The two estimates part if the vectors are orthogonal, as those of a nilpotent column are.
@@ -117,24 +123,23 @@ class Search:
         weight = self._weakest(best, state.bond) ** 2
         bond = max(tensor.shape[1] for tensor in best.tensors())
         log = self._eigenvalue(best).log()
-        return Reading(log, None, self._residual(best), weight, converged, bond, state.finished)
+        return Estimate(log, None, self._residual(best), weight, converged, bond, state.finished)
 
     @torch.inference_mode()
     def vectors(self, state: SearchState) -> Pair:
         """The left and the right vector at cut 0, up to factors."""
         cutoff, weakest = self.options.truncation.cutoff, self._weakest(state.best, state.bond)
-        noise = max(1e-3 * self.options.tol, 100 * torch.finfo(weakest.dtype).eps)
+        noise = max(_WEIGHTLESS * self.options.tol, _NOISE * torch.finfo(weakest.dtype).eps)
         if cutoff is None and weakest.max() < noise:  # the bond holds directions of no weight
             cutoff = noise**2
         tensors = blocking.unblocked(state.best.tensors(), self.legs, state.bond, cutoff)
-        members, scale = self.grid.batch, self.grid.empty().log_scale
-        right = Vector([tensor[:members] for tensor in tensors], scale)
-        return right if self.grid.symmetric else Vector(
-            [a[members:] for a in tensors], scale
-        ), right
+        members, scale = self.grid.batch, self.grid.zeros()
+        right = Boundary([tensor[:members] for tensor in tensors], scale)
+        left = right if self.grid.symmetric else Boundary([a[members:] for a in tensors], scale)
+        return left, right
 
     def _planned(self, state: SearchState) -> SearchState:
-        """With `best` at rest: try a rival, raise the bond, or finish."""
+        """With `best` at rest: try a candidate, raise the bond, or finish."""
         truncation, best = self.options.truncation, state.best
         wanted = _ENOUGH * self.options.tol if truncation.cutoff is None else truncation.cutoff**0.5
         enough = self._weakest(best, state.bond) <= wanted
@@ -143,39 +148,38 @@ class Search:
         grow = grow and not enough.all()
         known = (*state.known, self._eigenvalue(best))
         # Close calls wait for the final bond, where the Ritz values are sharpest.
-        rival = strongest_rival(self.transfer, best, known, self._required, not grow)
-        if rival.found.any() and len(state.known) < _TRIALS:
-            return replace(state, trial=rival, residuals=())
+        candidate = best_candidate(self.transfer, best, known, self._required, not grow)
+        if candidate.found.any() and len(state.known) < _TRIALS:
+            return replace(state, trial=candidate, residuals=())
         if grow:
             return self._grown(best.tensors(), math.ceil(_GROWTH * state.bond), 1)
-        return replace(state, doubt=state.doubt | rival.found, finished=True)
+        return replace(state, doubt=state.doubt | candidate.found, finished=True)
 
-    def _judged(self, state: SearchState, rival: Rival) -> SearchState:
+    def _judged(self, state: SearchState, candidate: Candidate) -> SearchState:
         """Go on with a trial until it has won or lost in every member."""
-        trial, holder = rival.vector, self._eigenvalue(state.best)
+        trial, holder = candidate.vector, self._eigenvalue(state.best)
         value, error = self._eigenvalue(trial), self._worst(mismatch(self.transfer, trial))
         settled = self._settled(trial, state.bond)
         margin = second_order(error + state.residuals[-1]) * ~settled
-        noise = self._weakest(trial, state.bond) ** 2 + 100 * torch.finfo(value.dtype).eps
+        noise = self._weakest(trial, state.bond) ** 2 + _NOISE * torch.finfo(value.dtype).eps
         lead = (value / holder).abs() - 1 - noise
-        won = rival.found & (lead > margin)
-        if not (won | (lead <= -margin) | _stalled(state.residuals) | ~rival.found).all():
+        won = candidate.found & (lead > margin)
+        if not (won | (lead <= -margin) | _stalled(state.residuals) | ~candidate.found).all():
             return state
         won &= admissible(self.transfer, trial, self._required)
-        # A rival has not lost if it is still in reach, or if the sweeps slid off its eigenvalue.
+        # A candidate has not lost if it is in reach, or if the sweeps slid off its eigenvalue.
         undecided = ~settled & (lead + second_order(error) > 0)
-        undecided |= rival.ahead & ((value / rival.value - 1).abs() > SAME)
-        doubt = (state.doubt | (undecided & rival.found)) & ~won
+        undecided |= candidate.ahead & ((value / candidate.value - 1).abs() > SAME)
+        doubt = (state.doubt | (undecided & candidate.found)) & ~won
         # A holder that had stalled short of its eigenvalue has not lost, and may come back.
         beaten = self._settled(state.best, state.bond)
-        known = (*state.known, torch.where(won, holder.where(beaten, value), rival.value))
+        known = (*state.known, torch.where(won, holder.where(beaten, value), candidate.value))
         state = SearchState(_chosen(won, trial, state.best), None, state.bond, known, doubt)
         return state if (won & ~settled).any() else self._planned(state)
 
     def _grown(self, tensors: list[Tensor], bond: int, columns: int) -> SearchState:
         """A fresh state, after at least `columns` power steps that fill the bond up to `bond`."""
-        largest = self.options.truncation.max_bond
-        bond = bond if 1.25 * bond < largest else largest  # a small last rise is not worth a stage
+        bond = next(bonds(bond, self.options.truncation.max_bond))
         held = min(bond, max(self.complete, default=1)) ** 2 * _COPIES
         entries = held * sum(array.shape[1] + array.shape[2] for array in self.transfer.arrays)
         memory.require(entries, tensors[0], f"a sweep at bond {bond}", "lower max_bond")
@@ -203,7 +207,9 @@ class Search:
 
     def _settled(self, vector: Centred, bond: int) -> Tensor:
         resolution = _RESOLVED * self._weakest(vector, bond)
-        return self._residual(vector) <= resolution.clamp(max=1e-2).clamp(min=self.options.tol)
+        return self._residual(vector) <= resolution.clamp(max=_UNRESOLVED).clamp(
+            min=self.options.tol
+        )
 
     def _worst(self, x: Tensor) -> Tensor:
         return x.view(-1, self.grid.batch).amax(0)
@@ -218,9 +224,9 @@ class Search:
 
 def _scale(grid: Grid) -> float:
     """The order of the smallest eigenvalue that is no zero. The sweeps take its square."""
-    logs = (grid.cell * grid.log_size + grid.empty().log_scale).tolist()
+    logs = (grid.cell * grid.log_size + grid.zeros()).tolist()
     farthest = max(logs, key=abs)
-    if 2.2 * abs(farthest) > math.log(torch.finfo(grid.space.dtype).max):
+    if _RANGE * abs(farthest) > math.log(torch.finfo(grid.space.dtype).max):
         raise ValueError(
             f"the columns have a scale of about exp({farthest:.0f}), too far from 1 for "
             f"{grid.space.dtype}. Subtract a constant from the Hamiltonian, or normalise the "
@@ -232,9 +238,9 @@ def _scale(grid: Grid) -> float:
 def _stalled(residuals: tuple[Tensor, ...]) -> Tensor:
     """Whether [members] the latest iterations have failed to lower the residual."""
     history = torch.stack(residuals[1:])
-    if len(history) <= _PATIENCE:
+    if len(history) <= _STALLED:
         return history[-1].isnan()
-    return ~(history[-_PATIENCE:].amin(0) < 0.7 * history[:-_PATIENCE].amin(0))
+    return ~(history[-_STALLED:].amin(0) < _PROGRESS * history[:-_STALLED].amin(0))
 
 
 def _stacked(right: Tensor, left: Tensor) -> Tensor:

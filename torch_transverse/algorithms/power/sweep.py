@@ -14,10 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.power.krylov import Ritz, arnoldi, norms
 from torch_transverse.linalg.factorisations import singular_values, unchecked_qr
+from torch_transverse.linalg.krylov import Ritz, arnoldi, norms
 
-_KRYLOV = 4  # vectors at each site
+_KRYLOV = 4  # vectors at each site; more cost more than the sweeps that they save
+_SAME = 1e-2  # among Ritz values this close, the overlap with the start decides
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,8 @@ class Transfer:
         return x if len(x) == self.members else x.roll(self.members, 0)
 
 
-class Half(NamedTuple):
-    """One side of a vector, read from its end towards the middle.
+class Segment(NamedTuple):
+    """The sites on one side of the middle, read from its end towards the middle.
 
     Attributes:
         tensors: Isometries [batch, outer bond, leg, inner bond].
@@ -75,9 +76,9 @@ class Half(NamedTuple):
 class Centred(NamedTuple):
     """A unit vector whose weight is in the middle site [batch, past, leg, future]."""
 
-    lower: Half
+    lower: Segment
     centre: Tensor
-    upper: Half
+    upper: Segment
 
     def tensors(self) -> list[Tensor]:
         return [*self.lower.tensors, self.centre, *_turned(self.upper.tensors)]
@@ -92,7 +93,7 @@ def centred(transfer: Transfer, tensors: Sequence[Tensor]) -> Centred:
     below = _walk(transfer, 0, tensors[0], _turned(tensors[1 : middle + 1]), one)
     rest = [below.centre, *tensors[middle + 1 :]]
     above = _walk(transfer.flipped, 0, rest[-1].transpose(1, 3), rest[:-1], one)
-    lower, upper = _half(transfer, below), _half(transfer.flipped, above)
+    lower, upper = _segment(transfer, below), _segment(transfer.flipped, above)
     return Centred(lower, above.centre.transpose(1, 3), upper)
 
 
@@ -105,7 +106,7 @@ def swept(transfer: Transfer, vector: Centred, upper: bool) -> Centred:
     start = centre.transpose(1, 3)
     out = _walk(turned, turned.middle, start, lower.tensors, other.environments[-1], facing)
     back = _walk(transfer, 0, out.centre.transpose(1, 3), out.tensors, facing[0], out.environments)
-    return Centred(_half(transfer, back), back.centre, other)
+    return Centred(_segment(transfer, back), back.centre, other)
 
 
 def projected(transfer: Transfer, vector: Centred) -> Callable[[Tensor], Tensor]:
@@ -187,11 +188,11 @@ def _followed(ritz: Ritz, members: int) -> Tensor:
     if len(best) == members:
         return best
     target = values.gather(1, best)[:members]
-    distances = (values[members:] / target - 1).abs() + 1e-2
+    distances = (values[members:] / target - 1).abs() + _SAME
     return torch.cat([best[:members], (overlaps[members:].abs() / distances).argmax(1, True)])
 
 
-def _half(transfer: Transfer, walk: _Walk) -> Half:
+def _segment(transfer: Transfer, walk: _Walk) -> Segment:
     column = overlap = walk.environments[0]
     for matrix, tensor in zip(transfer.upward, walk.tensors):
         bra = transfer.partner(tensor).flatten(1, 2)
@@ -200,12 +201,12 @@ def _half(transfer: Transfer, walk: _Walk) -> Half:
         column, overlap = _extended(column, bra, matrix, tensor) * scale, overlap * scale
     if not walk.projections:
         unknown = torch.full_like(column[:, 0, 0].real, torch.inf)
-        return Half(walk.tensors, walk.environments, column, overlap, unknown, [])
+        return Segment(walk.tensors, walk.environments, column, overlap, unknown, [])
     # The first column of a projection is (θ, |E x - θ x|, 0, …).
     firsts = torch.stack(walk.projections)[..., 0].abs()
     residual = (firsts[..., 1] / firsts[..., 0]).amax(0)
     weakest = [singular_values(bond.nan_to_num())[:, -1] for bond in walk.bonds]
-    return Half(walk.tensors, walk.environments, column, overlap, residual, weakest)
+    return Segment(walk.tensors, walk.environments, column, overlap, residual, weakest)
 
 
 def _local_map(below: Tensor, matrix: Tensor, above: Tensor) -> Callable[[Tensor], Tensor]:

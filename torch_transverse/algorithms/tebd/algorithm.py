@@ -1,33 +1,34 @@
-"""Infinite TEBD as an iterator over time steps."""
+"""Infinite TEBD: its solver, and the iterator over its steps."""
 
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.resumable import Resumable
-from torch_transverse.algorithms.storage.checkpoint import EVERY
-from torch_transverse.algorithms.storage.codec import storable
-from torch_transverse.algorithms.storage.files import PathLike
+from torch_transverse.algorithms.evolution import Evolution, Observables, beyond_norm, step_record
 from torch_transverse.algorithms.tebd.folding import initial_state, prepared, space_of
 from torch_transverse.algorithms.tebd.measurement import measured
 from torch_transverse.algorithms.tebd.state import InfiniteMPS
 from torch_transverse.algorithms.tebd.update import stepped
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.autograd import refuse
-from torch_transverse.machine.settings import full_precision
-from torch_transverse.models.observables import Observable, Term
 from torch_transverse.models.rows import Row
+from torch_transverse.models.terms import Term
 from torch_transverse.networks.quench import Quench
-from torch_transverse.networks.recipe import Step
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.networks.recipe import Recipe, Step
+from torch_transverse.networks.space import Space
+from torch_transverse.results.files import PathLike
+from torch_transverse.runtime.checkpoint import EVERY
+from torch_transverse.runtime.health import check
+from torch_transverse.runtime.solver import Reading, Solver, Status
 
 _MAX_DRIFT = 0.05  # here the errors of local observables reach about 1e-2, whatever dt is
 _NO_GRADIENT = "TEBD has no gradient; use LightCone, which takes the same arguments"
 
-storable("infinite_mps", InfiniteMPS)
 
-
-class TEBD(Resumable):
+class TEBD(Evolution):
     """Infinite time-evolving block decimation, with the steps and the result of `LightCone`.
 
     It applies the same Trotter step to a matrix product state in space. Mixed states and jumps
@@ -41,11 +42,19 @@ class TEBD(Resumable):
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         checkpoint: A new file in which the run keeps itself, for `resume`.
         checkpoint_every: The seconds between two writes of it.
+
+    Raises:
+        ValueError: If the chain is finite, or the truncation names an RTM.
+        FileExistsError: If `checkpoint` exists.
+
+    Example:
+        >>> result = tt.TEBD(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5, "Z").run()
+        >>> round(result.values["Z"][-1].real.item(), 6)  # cos²(2Jt)
+        0.291927
     """
 
     _KIND = "TEBD"
 
-    @full_precision
     def __init__(
         self,
         quench: Quench,
@@ -57,10 +66,14 @@ class TEBD(Resumable):
         *,
         checkpoint_every: float = EVERY,
     ) -> None:
-        super().__init__(quench, steps, observables, truncation, progress)
-        if quench.sites is not None:
+        super().__init__(
+            quench, steps, observables, truncation, progress, checkpoint, checkpoint_every
+        )
+
+    def _new_solver(self, recipe: Recipe, observables: Observables) -> Solver:
+        if recipe.chain.sites is not None:
             raise ValueError(
-                f"TEBD evolves the infinite chain, but quench has sites={quench.sites}; "
+                f"TEBD evolves the infinite chain, but quench has sites={recipe.chain.sites}; "
                 "use FiniteChain for a finite one"
             )
         if self.truncation.method not in ("auto", "rdm"):
@@ -68,55 +81,82 @@ class TEBD(Resumable):
                 "TEBD has one state and no transition matrix, so truncation.method must be "
                 f"'auto' or 'rdm', got {self.truncation.method!r}"
             )
-        self._space, self._sources = space_of(self._recipe), self._recipe.sources()
+        return TEBDSolver(recipe, self.truncation, observables, recipe.sources())
+
+
+class TEBDState(NamedTuple):
+    """The state after `step` steps; -1 is the initial one before it has been measured."""
+
+    step: int
+    mps: InfiniteMPS
+
+
+@dataclass(frozen=True, eq=False)
+class TEBDSolver(Solver[TEBDState]):
+    """One time step after another.
+
+    Attributes:
+        sources: The arrays of the quench that require grad.
+    """
+
+    STATE = TEBDState
+
+    recipe: Recipe
+    truncation: Truncation
+    observables: Observables
+    sources: tuple[Tensor, ...]
+    _rows: dict[Step, tuple[list[Row], Tensor | float]] = field(default_factory=dict, init=False)
+    _constants: dict[str, tuple[list[Term], Tensor]] = field(default_factory=dict, init=False)
+
+    def start(self) -> TEBDState:
         with torch.no_grad():
-            self._state = initial_state(self._recipe, self._space)
-        self._prepared: dict[Step, tuple[list[Row], Tensor | float]] = {}  # the latest step
-        self._constants = {
-            name: self._read(observable, 0)
-            for name, observable in self._observables.items()
-            if not observable.driven
-        }
-        self._keep(checkpoint, checkpoint_every)
+            mps = initial_state(self.recipe, self._space)
+        fixed = [name for name, observable in self.observables.items() if not observable.driven]
+        self._constants.update({name: self._terms(name, 0, mps.cell) for name in fixed})
+        return TEBDState(-1, mps)
 
-    def _advance(self) -> None:
-        index, state = len(self._records), self._state
-        if index:
-            with torch.no_grad():
-                if (step := self._recipe.steps[index - 1]) not in self._prepared:
-                    self._prepared = {step: prepared(self._space, step)}
-                rows, memory = self._prepared[step]
-                state = stepped(state._replace(drift=memory * state.drift), rows, self.truncation)
-        record = self._step(index, self._values(state, index), state.bond_dim, state.discarded)
-        self._state, self._records = state, [*self._records, record]
+    @torch.no_grad()
+    def advance(self, state: TEBDState) -> TEBDState:
+        index, mps = state
+        if index >= 0:
+            if (step := self.recipe.steps[index]) not in self._rows:
+                self._rows.clear()  # a driven run has no use for an earlier step
+                self._rows[step] = prepared(self._space, step)
+            rows, memory = self._rows[step]
+            mps = stepped(mps._replace(drift=memory * mps.drift), rows, self.truncation)
+        return TEBDState(index + 1, mps)
 
-    def _snapshot(self) -> dict[str, Any]:
-        return {"state": self._state}
-
-    def _restore(self, run: dict[str, Any], extended: bool) -> None:
-        self._state = run["state"]
-
-    def _share_done(self) -> float:
-        return len(self._records) / (self.steps + 1)
-
-    def _read(self, observable: Observable, index: int) -> tuple[list[Term], Tensor]:
-        """An observable's terms after step `index`, and the bound of its value."""
-        where = self._recipe.times[index], self._state.cell
-        return observable.terms(*where), observable.bounds(*where)
-
-    def _values(self, state: InfiniteMPS, index: int) -> dict[str, Tensor]:
-        """The observables [batch] in `state`, whose health is checked."""
-        read = {
-            name: self._constants.get(name) or self._read(observable, index)
-            for name, observable in self._observables.items()
-        }
-        with torch.no_grad():
-            sums = [terms for terms, _ in read.values()]
-            values = dict(zip(read, measured(state, self._space, self._recipe.dim, sums)))
+    def read(self, state: TEBDState, known: int) -> Reading:
+        index, mps = state
         symptom = "the roots of the weights that TEBD has discarded add up to {} per site"
-        self._health.check(index, state.drift, _MAX_DRIFT, symptom)
-        self._check_bounds(index, values, {name: bound for name, (_, bound) in read.items()})
-        for name, terms in zip(read, sums):
+        values, faults = {}, check(index, mps.drift, _MAX_DRIFT, symptom)
+        operators = {name: self._terms(name, index, mps.cell) for name in self.observables}
+        with torch.no_grad():
+            found = measured(mps, self._space, self.recipe.dim, [t for t, _ in operators.values()])
+        for (name, (terms, norm)), value in zip(operators.items(), found):
             own = [factor for term in terms for factor in term.factors if factor.requires_grad]
-            values[name] = refuse(values[name], [*self._sources, *own], _NO_GRADIENT)
-        return values
+            values[name] = refuse(value, [*self.sources, *own], _NO_GRADIENT)
+            faults += beyond_norm(index, name, value[:, None], norm)
+        return Reading(
+            [step_record(self.recipe, index, values, mps.bond_dim, mps.discarded)], faults
+        )
+
+    def status(self, state: TEBDState) -> Status:
+        share = (state.step + 1) / (self.steps + 1)
+        return Status(state.step >= self.steps, share, state.mps.bond_dim)
+
+    def resumed(self, state: TEBDState, steps: int, truncation: Truncation) -> TEBDState:
+        self.require_steps(state.step)
+        return state
+
+    @cached_property
+    def _space(self) -> Space:
+        return space_of(self.recipe)
+
+    def _terms(self, name: str, index: int, cell: int) -> tuple[list[Term], Tensor]:
+        """An observable's terms after step `index`, and the bound of its value."""
+        observable, time = self.observables[name], self.recipe.times[index]
+        return self._constants.get(name) or (
+            observable.terms(time, cell),
+            observable.bounds(time, cell),
+        )

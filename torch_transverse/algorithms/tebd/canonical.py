@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.tebd.state import limits, normalised, rounding
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg import svd
 from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.tensors.sweeps import absorb, mirrored
-from torch_transverse.truncation.settings import Truncation
 
 MAX_ROUNDS = 20000  # enough for a correlation length of about 500 cells
+_STALLED = 0.75  # the power of the precision below which a change that has stopped falling is noise
 
 
 def canonical(
@@ -61,7 +62,7 @@ def _factors(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
         earlier, change = change, float((gram - before).abs().max())
         if math.isnan(change):
             raise ArithmeticError("a step of TEBD has turned the state into the zero vector")
-        if earlier <= eps or earlier <= change < eps**0.75:  # only rounding is left
+        if earlier <= eps or earlier <= change < eps**_STALLED:  # only rounding is left
             return factors
     raise ArithmeticError(
         "TEBD cannot find the canonical form of the state, whose transfer map has no single "

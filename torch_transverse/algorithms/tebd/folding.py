@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torch_transverse.algorithms.tebd.canonical import canonical
 from torch_transverse.algorithms.tebd.state import InfiniteMPS, normalised
+from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg import eig
 from torch_transverse.models.chain import repeated
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
 from torch_transverse.networks.recipe import Recipe, Step
 from torch_transverse.networks.space import Space
-from torch_transverse.truncation.settings import Truncation
 
 
 def space_of(recipe: Recipe) -> Space:

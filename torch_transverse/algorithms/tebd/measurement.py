@@ -20,11 +20,11 @@ def measured(
     state: InfiniteMPS, space: Space, dim: int, sums: Sequence[Sequence[Term]]
 ) -> list[Tensor]:
     """The complex value [batch] of each sum of terms."""
-    meter = (_DensityMeter if space.folded else _KetMeter)(state, space, dim)
-    return [reduce(torch.add, map(meter.value, terms)) for terms in sums]
+    contraction = (_OfDensities if space.folded else _OfKets)(state, space, dim)
+    return [reduce(torch.add, map(contraction.value, terms)) for terms in sums]
 
 
-class _Meter(ABC):
+class _Contraction(ABC):
     """Carries an environment across the sites of a term, with its operators and without."""
 
     def __init__(self, state: InfiniteMPS, space: Space, dim: int) -> None:
@@ -54,7 +54,7 @@ class _Meter(ABC):
         """The number [batch] that an environment makes with all sites from `site` on."""
 
 
-class _KetMeter(_Meter):
+class _OfKets(_Contraction):
     """⟨ψ|O|ψ⟩ / ⟨ψ|ψ⟩, where the canonical form gives both ends: λ² and 1."""
 
     def _left(self, site: int) -> Tensor:
@@ -70,7 +70,7 @@ class _KetMeter(_Meter):
         return torch.einsum("bii->b", environment)
 
 
-class _DensityMeter(_Meter):
+class _OfDensities(_Contraction):
     """tr Oρ / tr ρ, where the ends are the fixed points of the tensors' traces."""
 
     def __init__(self, state: InfiniteMPS, space: Space, dim: int) -> None:

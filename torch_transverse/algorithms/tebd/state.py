@@ -10,7 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_transverse.truncation.settings import Truncation
+from torch_transverse.boundary.truncation import Truncation
+
+_NOISE = 16  # times the precision: the Schmidt values that an SVD leaves in a null space
 
 
 class InfiniteMPS(NamedTuple):
@@ -54,7 +56,7 @@ def limits(truncation: Truncation, like: Tensor) -> tuple[int, float]:
 
 def rounding(like: Tensor) -> float:
     """The size of a Schmidt value that is only rounding error."""
-    return 16 * torch.finfo(like.dtype).eps
+    return _NOISE * torch.finfo(like.dtype).eps
 
 
 def normalised(array: Tensor) -> Tensor:

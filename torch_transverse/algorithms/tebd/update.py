@@ -8,20 +8,23 @@ from torch.linalg import vector_norm
 
 from torch_transverse.algorithms.tebd.canonical import canonical
 from torch_transverse.algorithms.tebd.state import InfiniteMPS, joined, limits
+from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg import eigh, svd
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
 from torch_transverse.machine import memory
 from torch_transverse.models.rows import Gates, MPORow, OnSite, Row
-from torch_transverse.truncation.settings import Truncation, uses_subspace
+from torch_transverse.tensors import Index
+from torch_transverse.tensors import Tensor as Labelled
 
 _COPIES = 8  # of a matrix, with its factors and the solver's own work space
+_SQUARABLE = 10  # times the precision: a discarded share that hides what squaring loses
 
 
 def stepped(state: InfiniteMPS, rows: Sequence[Row], truncation: Truncation) -> InfiniteMPS:
     """The state after the rows of one step, which hold no `Channel`."""
     # Squaring a matrix loses the weights below eps: no loss once truncations drop more than that.
     eps = torch.finfo(state.discarded.dtype).eps
-    squared = uses_subspace(truncation) and bool((state.discarded > 10 * eps).all())
+    squared = uses_subspace(truncation) and bool((state.discarded > _SQUARABLE * eps).all())
     state = state._replace(discarded=torch.zeros_like(state.discarded))
     for row in rows:
         if isinstance(row, OnSite):
@@ -89,9 +92,12 @@ def _after_mpo(state: InfiniteMPS, row: MPORow, truncation: Truncation) -> Infin
 
 
 def _require_room(entries: int, like: Tensor) -> None:
-    ways_out = "lower max_bond", "keep the steps done so far, which are in `.result`"
-    memory.require(_COPIES * entries, like, "the next step", *ways_out)
+    memory.require(_COPIES * entries, like, "the next step", "lower max_bond")
 
 
 def _product(w: Tensor, tensor: Tensor) -> Tensor:
-    return torch.einsum("bimno,blir->blmorn", w, tensor).flatten(4, 5).flatten(1, 2)
+    """One site of an MPO row times the state's, with the bonds of the two combined."""
+    site, w_left, w_right, out = map(Index, w.shape[1:])
+    left, right = Index(tensor.shape[1]), Index(tensor.shape[3])
+    product = Labelled(w, (site, w_left, w_right, out)) * Labelled(tensor, (left, site, right))
+    return product.array(left, w_left, out, right, w_right).flatten(4, 5).flatten(1, 2)

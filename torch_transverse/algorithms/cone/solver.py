@@ -1,0 +1,304 @@
+"""The light cone: one generation of columns after another, each followed by a reading.
+
+            E E                  Only the columns inside the cone act on the observable. Each
+          E E E E                generation puts two taller ones between the boundaries, which
+time    E E E E E E              absorb them. A step is read again after each generation, until
+  ↑   L ← ← ← → → → R            its density matrix has settled.
+"""
+
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.cone.gradient import Sensitivity
+from torch_transverse.algorithms.cone.profiles import Entropy, profiles
+from torch_transverse.algorithms.cone.settling import Readings, Settling, width_tolerance
+from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
+from torch_transverse.algorithms.evolution import Observables, step_record
+from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.boundary import Pair
+from torch_transverse.boundary.conversion import to_mps, without_gradient
+from torch_transverse.boundary.damping import weakest_weight
+from torch_transverse.boundary.discount import DISCOUNT
+from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.measurement import Measurement
+from torch_transverse.boundary.policy import Policy
+from torch_transverse.boundary.readout import Window, densities, negativity, window_trace
+from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.linalg.autograd import refuse
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import Side
+from torch_transverse.networks.recipe import Recipe
+from torch_transverse.results.observables import Step
+from torch_transverse.runtime.health import Fault, check
+from torch_transverse.runtime.solver import Reading, Solver, Status
+from torch_transverse.tensors import MPS
+
+_PROBED = 2  # generations in which a named RTM method is compared with the RDM
+
+# The typical error of a reading, in units of what was dropped: `python -m benchmarks error_bars`.
+_RTM_ERROR, _RDM_ERROR = 25, 3
+# Each health check fails at an error of about 0.01.
+_MOST_ERROR, _MOST_DRIFT, _MOST_LOSS = 1e-2, 5e-2, 1e-3
+
+
+class ConeOptions(NamedTuple):
+    """As in `LightCone`."""
+
+    damping: float | None
+    stride: int | None
+    tip: int | None
+    real: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ConeState:
+    """All that changes while a cone grows.
+
+    Attributes:
+        drift: |log tr ρ| [batch] after the latest columns; the exact network has 0.
+        loss: The latest discarded weight [batch], with the damping's share in it undone.
+        blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
+    """
+
+    generation: int
+    boundaries: Boundaries
+    readings: dict[Window, Readings]
+    drift: Tensor | None = None
+    loss: Tensor | None = None
+    blindness: Tensor | None = None
+
+    @property
+    def settled(self) -> int:
+        """The number of steps, from 0 on, whose readings are final."""
+        return min(len(readings.settled) for readings in self.readings.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Cone(Solver[ConeState]):
+    """The solver of `LightCone`.
+
+    Attributes:
+        grid: The folded network, undamped.
+        operator: The covector of an operator to optimise for.
+        first: The boundaries at cut 0 to grow on from.
+    """
+
+    STATE = ConeState
+
+    recipe: Recipe
+    grid: Grid
+    truncation: Truncation
+    observables: Observables
+    options: ConeOptions
+    operator: Tensor | None
+    entropies: Mapping[str, Entropy]
+    first: Pair | None = None
+    _measurement: Measurement = field(init=False)
+    _sensitivity: Sensitivity | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        """What carries a gradient is made now, in the caller's grad mode."""
+        measurement, sensitivity = Measurement(self.observables, self.grid, self.recipe), None
+        if self.grid.sources:
+            sensitivity = Sensitivity(self.policy, self.shape, measurement.windows)
+        vars(self).update(_measurement=measurement, _sensitivity=sensitivity)
+
+    def start(self) -> ConeState:
+        boundaries, generation = Boundaries.of_cell(self.policy.gauge(self.first_damping)), 0
+        if self.first is not None:
+            lefts, rights = (
+                boundaries.lefts | {0: self.first[0]},
+                boundaries.rights | {0: self.first[1]},
+            )
+            boundaries = replace(boundaries, lefts=lefts, rights=rights)
+            generation = self.shape.passing(self.grid.heights.index(len(rights[0].tensors)))
+        windows = self._measurement.windows or [Window(0, 1)]
+        return ConeState(generation, boundaries, dict.fromkeys(windows, Readings()))
+
+    def advance(self, state: ConeState) -> ConeState:
+        # Inference mode is faster, but a backward pass could not use its arrays.
+        with torch.no_grad() if self.grid.sources else torch.inference_mode():
+            new = self._grown(state, self.policy)
+            if (
+                self.truncation.method.startswith("rtm")
+                and state.generation < _PROBED
+                and self.steps
+            ):
+                new = replace(new, blindness=self._blindness(state, new))
+            new = replace(new, readings=self._readings(new))
+        finished = new.settled > self.steps  # a copy lets go of the environments
+        return replace(new, boundaries=replace(new.boundaries)) if finished else new
+
+    def read(self, state: ConeState, known: int) -> Reading:
+        steps = slice(known, min(state.settled, self.steps + 1))
+        if self._sensitivity is not None:
+            depth = state.generation - self.shape.passing(max(state.settled - 1, 0))
+            self._sensitivity.follow(state.boundaries, depth)
+        # A step keeps its gradient even if the loop that asked for it runs under no_grad.
+        with torch.set_grad_enabled(bool(self.grid.sources) or torch.is_grad_enabled()):
+            records = self._records(state, steps) if steps.start < steps.stop else []
+        return Reading(records, self._faults(state, steps))
+
+    def status(self, state: ConeState) -> Status:
+        tip = USUAL_TIP if self.options.tip is None else self.options.tip
+        share = self.shape.share_done(state.generation, tip)
+        return Status(state.settled > self.steps, share, state.boundaries.bond_dim)
+
+    def resumed(self, state: ConeState, steps: int, truncation: Truncation) -> ConeState:
+        height = max(len(right.tensors) for right in state.boundaries.rights.values())
+        self.require_steps(max(state.settled - 1, bisect_left(self.grid.heights, height)))
+        # The generations of the old tip have not covered the new steps, and must not count as
+        # their depth: the count goes back to where a longer cone would have grown further.
+        generation = state.generation
+        while self.steps > steps and generation and self._height(generation) > height:
+            generation -= 1
+        return replace(
+            state, generation=generation, boundaries=self.policy.adopted(state.boundaries)
+        )
+
+    def shown(self, state: ConeState, side: Side, step: int) -> MPS:
+        """A boundary at cut 0 up to a step, as users see it."""
+        grid = self.policy.gauge(state.boundaries.damping)
+        boundary = state.boundaries.around(0)[side == "right"]
+        boundary = boundary.shortened(grid.traces(0, side), grid.heights[step])
+        mps = to_mps(boundary, grid, 0, self.recipe.batch is not None)
+        reason = "temporal MPS carry no gradient; differentiate the observables"
+        return without_gradient(mps, grid.sources, reason)
+
+    @cached_property
+    def policy(self) -> Policy:
+        plain = self.operator is None  # an operator breaks causality, and may break a symmetry
+        settings = self.recipe, self.grid, self.truncation, self.options.damping
+        return Policy(*settings, discount=DISCOUNT * plain, sectors=plain)
+
+    @cached_property
+    def shape(self) -> Shape:
+        return Shape.of(self.recipe, self.options.stride)
+
+    @property
+    def first_damping(self) -> float:
+        return 1.0 if self.policy.staged else self.options.damping or 1.0
+
+    @property
+    def remedy(self) -> str:
+        """A larger bond cannot undo a choice of the user's."""
+        chosen = [k for k in ("damping", "stride", "tip") if getattr(self.options, k) is not None]
+        chosen += ["truncation.method"] * (self.truncation.method != "auto")
+        instead = f"leave {' and '.join(chosen)} at the default"
+        return f"Raise max_bond, or {instead if chosen else 'let converge() choose it'}"
+
+    def _height(self, generation: int) -> int:
+        return self.grid.heights[self.shape.reach(generation)]
+
+    def _grown(self, state: ConeState, policy: Policy) -> ConeState:
+        """One more generation, scaled to tr ρ = 1, in the gauge that the next is to be cut in."""
+        height, log_traces = self._height(state.generation + 1), {}
+
+        def columns(old: Boundaries, cut: int) -> Environments:
+            environments = old.environments(policy.gauge(old.damping), cut - 1, 2, height)
+            log_traces[cut] = environments.log_value
+            return environments
+
+        aimed = None if self.operator is None else self._aimed
+        new, _ = policy.grown(state.boundaries, height, columns, aimed)
+        new = new.scaled({cut: -log.real / 2 for cut, log in log_traces.items()})
+        drift = log_traces[new.fresh[-1]].abs() if state.generation else None
+        loss = new.discarded / weakest_weight(policy.gauge(new.damping))
+        if new.full:
+            new = policy.damped(new, new.discarded, self._height(state.generation + 2))
+        return ConeState(state.generation + 1, new, state.readings, drift, loss)
+
+    def _aimed(
+        self, plain: Environments, boundaries: Boundaries, cut: int
+    ) -> Sequence[Environments]:
+        """The two columns with the operator on top of the left one, and then of the right one."""
+        (left, right), top = plain.columns, cast(Tensor, self.operator)
+        topped = [
+            (left._replace(top=top), right),
+            (left, right._replace(top=top)),
+        ]
+        needed = topped[: 1 if self.grid.symmetric else 2]
+        return [Environments(plain.left, both, plain.right, plain.spacing) for both in needed]
+
+    def _blindness(self, state: ConeState, grown: ConeState) -> Tensor:
+        """An RTM that a symmetry blinds differs from the RDM even in the first generations."""
+        safe = self._grown(state, replace(self.policy, truncation=self.policy.by_rdm))
+        window, steps = Window(grown.boundaries.fresh[0], 2), range(self.shape.reach(1) + 1)
+        ours, theirs = (self._densities(s, window, steps) for s in (grown, safe))
+        return (ours - theirs).abs().amax((1, 2))
+
+    def _readings(self, state: ConeState) -> dict[Window, Readings]:
+        """The readings, with each window read again at the steps that have not settled."""
+        boundaries, readings = state.boundaries, dict(state.readings)
+        settling = Settling(self.options.tip, self.grid.cell, bool(self.recipe.mpo_rows))
+        if state.loss is not None and (boundaries.full or self.truncation.method.startswith("rtm")):
+            tolerance = width_tolerance(_RTM_ERROR * state.loss)
+        else:  # an RDM's weights are squares
+            tolerance = width_tolerance(_RDM_ERROR * boundaries.discarded.sqrt())
+        for window, old in state.readings.items():
+            # In a cell of even length, the far side of an odd window is one generation behind.
+            far = (window.site + max(2, window.width)) % self.grid.cell
+            generation = state.generation - (far not in boundaries.fresh)
+            steps = range(len(old.settled), self.shape.reach(generation) + 1)
+            if window.site in boundaries.fresh and steps and generation:
+                depths = [generation - self.shape.passing(step) for step in steps]
+                latest = self._densities(state, window, steps)
+                readings[window] = old.updated(latest, depths, settling, tolerance)
+        return readings
+
+    def _densities(self, state: ConeState, window: Window, steps: range) -> Tensor:
+        """A single site is read with its neighbour, through the next generation's two columns."""
+        boundaries, wide = state.boundaries, Window(window.site, max(2, window.width))
+        grid, height = self.policy.gauge(boundaries.damping), self._height(state.generation + 1)
+        environments = boundaries.environments(grid, *wide, height, keep=wide.width == 2)
+        read = densities(environments, boundaries.around(*wide), grid, wide, steps)
+        trace = window_trace(grid, 1)
+        return read if wide == window else read.unflatten(2, (len(trace), -1)) @ trace
+
+    def _records(self, state: ConeState, steps: slice) -> list[Step]:
+        read = {w: torch.stack(r.settled[steps], 1) for w, r in state.readings.items()}
+        if self._sensitivity is not None:
+            read |= {w: read[w] + zeros[:, steps] for w, zeros in self._sensitivity.zeros.items()}
+        values, records = self._measurement.values(read, steps), []
+        bond, discarded = state.boundaries.bond_dim, state.boundaries.discarded
+        for n, index in enumerate(range(steps.start, steps.stop)):
+            now = {name: value[:, n] for name, value in values.items()}
+            entropies = self._profiles(state, index) if self.entropies else {}
+            records.append(
+                step_record(self.recipe, index, now, bond, discarded, entropies=entropies)
+            )
+        return records
+
+    def _profiles(self, state: ConeState, step: int) -> dict[str, Tensor]:
+        with torch.no_grad():
+            pair = self.shown(state, "left", step), self.shown(state, "right", step)
+            found = profiles(self.entropies, *pair)
+        reason = "the entropies of a light cone carry no gradient"
+        return {name: refuse(s, self.grid.sources, reason) for name, s in found.items()}
+
+    def _faults(self, state: ConeState, steps: slice) -> list[Fault]:
+        """A fault of the latest columns counts from the first step that they give."""
+        first, faults = max(steps.start, 1), []
+        if state.drift is not None:
+            symptom = "log tr ρ, which the exact network conserves, moved by {} in one column"
+            faults += check(first, state.drift, _MOST_DRIFT, symptom)
+        if state.loss is not None:
+            symptom = "a bond lost the share {} of its undamped weight"
+            faults += check(first, state.loss, _MOST_LOSS, symptom)
+        if state.blindness is not None:
+            symptom = "this method is {} away from the RDM in the first columns (try method='auto')"
+            faults += check(1, state.blindness, _MOST_ERROR, symptom)
+        for window, read in state.readings.items() if steps.start < steps.stop else ():
+            symptom = "one more column still moved the density matrix by {}"
+            faults += check(steps.start, torch.stack(read.changes[steps], 1), _MOST_ERROR, symptom)
+            # A positive density matrix keeps every observable within its spectrum.
+            lowest = negativity(torch.stack(read.settled[steps], 1), self.grid, window.width)
+            symptom = "the density matrix has the eigenvalue -{}"
+            faults += check(steps.start, lowest, _MOST_ERROR, symptom)
+        return faults

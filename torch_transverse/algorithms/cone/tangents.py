@@ -1,0 +1,80 @@
+"""The small arrays through which the cone's gradient reaches the user's parameters."""
+
+import torch
+from torch import Tensor
+
+from torch_transverse.networks.column import Block, Column, merged
+from torch_transverse.networks.grid import Grid
+
+_STEADY = 1e3  # times the precision: the rounding of a whole contraction and its backward pass
+
+
+def differentiable_arrays(grid: Grid) -> list[Tensor]:
+    """For each cut of the cell, the bottom and each distinct block of its two columns as one.
+
+    They carry the graph to the parameters, and are in the undamped gauge of `grid`.
+    """
+    arrays = []
+    for cut in range(grid.cell):
+        column = merged(grid.tangent(cut))
+        arrays += [column.bottom, *(block.tensor for block in dict.fromkeys(column.blocks))]
+    return arrays
+
+
+class Tangents:
+    """Copies of `differentiable_arrays` that gather the gradient during one backward pass."""
+
+    def __init__(self, grid: Grid, arrays: list[Tensor]) -> None:
+        self._layers = list(dict.fromkeys(grid.layers))
+        self._leaves = [array.detach().requires_grad_(array.requires_grad) for array in arrays]
+        self._increments: list[Tensor] = []
+        self.gradients: list[Tensor | None] = [
+            torch.zeros_like(leaf) if leaf.requires_grad else None for leaf in self._leaves
+        ]
+
+    def column(self, grid: Grid, cut: int, height: int, both: bool = False) -> Column:
+        """The two columns at a cut as one, in the gauge of `grid`; `both` mirrors half of it."""
+        start = cut % grid.cell * (len(self._layers) + 1)
+        bottom, *tensors = self._leaves[start : start + len(self._layers) + 1]
+        if both:
+            bottom = (bottom + _swapped(bottom, 1)) / 2
+        leaves, blocks = dict(zip(self._layers, tensors)), {}
+        sides = grid.weights(cut - 1), grid.weights(cut + 1)
+        metrics = grid.metrics(cut - 1), grid.metrics(cut + 1)
+        for layer, w_left, w_right, left, right in zip(grid.layers[:height], *sides, *metrics):
+            if layer not in blocks:
+                tensor = leaves[layer]
+                if both:
+                    tensor = (tensor + _swapped(_swapped(tensor, 1), 4).transpose(2, 3)) / 2
+                weights = w_left[:, None, :, None, None] * w_right[:, None, None, :, None]
+                blocks[layer] = Block(tensor * weights, left, right)
+        top = merged([grid.column(cut - 1, 0), grid.column(cut, 0)]).top
+        return Column(bottom, [blocks[layer] for layer in grid.layers[:height]], top)
+
+    def add(self, value: Tensor) -> None:
+        """Add the gradient of a number that was computed from `column`s."""
+        live = [n for n, leaf in enumerate(self._leaves) if leaf.requires_grad]
+        size = torch.zeros_like(value.detach())
+        if value.requires_grad:
+            found = torch.autograd.grad(value, [self._leaves[n] for n in live], allow_unused=True)
+            for n, gradient in zip(live, found):
+                if gradient is not None and (before := self.gradients[n]) is not None:
+                    self.gradients[n] = before + gradient
+                    size = size + gradient.abs().sum()
+        self._increments.append(size)
+
+    def steady(self, period: int, count: int) -> bool:
+        """Whether the last `count` additions, made at one height, have stopped changing."""
+        if count < 2 * period:
+            return False
+        sizes = torch.stack(self._increments[-2 * period :]).view(2, period)
+        largest = torch.stack(self._increments).max()
+        return bool(
+            (sizes[0] - sizes[1]).abs().max() <= _STEADY * torch.finfo(sizes.dtype).eps * largest
+        )
+
+
+def _swapped(array: Tensor, axis: int) -> Tensor:
+    """With the two sites of a vertical leg exchanged."""
+    size = round(array.shape[axis] ** 0.5)
+    return array.unflatten(axis, (size, size)).transpose(axis, axis + 1).flatten(axis, axis + 1)

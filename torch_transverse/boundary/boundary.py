@@ -1,0 +1,99 @@
+"""A boundary: the temporal MPS that stands for all of the network on one side of a cut.
+
+In a folded network it is the influence matrix of half a chain. Causality then holds in it: tracing
+out its later legs leaves the boundary of an earlier time.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torch_transverse.networks.grid import Grid
+
+
+class Boundary(NamedTuple):
+    """exp(log_scale [batch]) times the product of the tensors [batch, past, leg, future]."""
+
+    tensors: list[Tensor]
+    log_scale: Tensor
+
+    @classmethod
+    def edge(cls, grid: Grid, height: int = 0) -> "Boundary":
+        """What lies beyond the end of a chain: nothing."""
+        return cls([], grid.zeros()).padded(height, grid.bottoms[0])
+
+    @property
+    def bond_dim(self) -> int:
+        return max((tensor.shape[1] for tensor in self.tensors), default=1)
+
+    def flipped(self) -> "Boundary":
+        """Past and future exchanged."""
+        tensors = [tensor.transpose(1, 3).contiguous() for tensor in reversed(self.tensors)]
+        return self._replace(tensors=tensors)
+
+    def padded(self, height: int, like: Tensor) -> "Boundary":
+        """Extended to `height` by sites of size 1, which the edge tensors of a column act on."""
+        one = like.new_ones(len(self.log_scale), 1, 1, 1)
+        return self._replace(tensors=self.tensors + [one] * (height - len(self.tensors)))
+
+    def scaled(self, log_factor: Tensor) -> "Boundary":
+        return self._replace(log_scale=self.log_scale + log_factor)
+
+    def futures(self, traces: Sequence[Tensor], lowest: int) -> dict[int, Tensor]:
+        """For each height from `lowest` up, all above it traced out: a unit [batch, bond, 1]."""
+        like = self.tensors[0] if self.tensors else self.log_scale
+        closed = {len(self.tensors): like.new_ones(len(like), 1, 1)}
+        for t in reversed(range(lowest, len(self.tensors))):
+            future = traced(self.tensors[t], traces[t], closed[t + 1])
+            closed[t] = future / vector_norm(future, dim=1, keepdim=True)
+        return closed
+
+    def shortened(self, traces: Sequence[Tensor], height: int) -> "Boundary":
+        """The boundary of an earlier time, with the layers from `height` up traced out."""
+        closed, log_scale = self.futures(traces, height), self.log_scale
+        for t in range(height, len(self.tensors)):
+            norm = vector_norm(traced(self.tensors[t], traces[t], closed[t + 1]), dim=(1, 2))
+            log_scale = log_scale + norm.log()
+        kept = self.tensors[:height]
+        last = [tensor @ closed[height][:, None] for tensor in kept[-1:]]
+        return Boundary(kept[:-1] + last, log_scale)
+
+    def unit_trace(self, traces: Sequence[Tensor]) -> "Boundary":
+        """Scaled so that its half of the chain has tr ρ = 1."""
+        return self.scaled(-self.shortened(traces, 0).log_scale)
+
+
+Pair = tuple[Boundary, Boundary]  # left and right
+
+
+def traced(tensor: Tensor, trace: Tensor, future: Tensor) -> Tensor:
+    """Σ A[past, leg, future] trace[leg] future[future], as [batch, past, 1]."""
+    batch, past, leg, _ = tensor.shape
+    return torch.bmm(torch.bmm(tensor.flatten(1, 2), future).view(batch, past, leg), trace)
+
+
+def log_overlap(bras: Sequence[Tensor], kets: Sequence[Tensor]) -> Tensor:
+    """The complex log Σ bra · ket [batch] of two lists of tensors, with nothing conjugated."""
+    batch = len(kets[0])
+    past, norms = kets[0].new_ones(batch, 1, 1), []
+    for bra, ket in zip(bras, kets):
+        past = torch.bmm(past, ket.flatten(2)).view(batch, -1, ket.shape[3])
+        past = torch.bmm(bra.flatten(1, 2).mT, past)
+        norms.append(vector_norm(past, dim=(1, 2), keepdim=True))
+        past = past / norms[-1]
+    phase = past.flatten().to(past.dtype.to_complex()).log()
+    return phase + torch.cat(norms, 1).log().sum((1, 2))
+
+
+def log_pairing(grid: Grid, cut: int, left: Boundary, right: Boundary) -> Tensor:
+    """log ⟨L|R⟩ [batch] at a cut, with its metric."""
+    scale = left.log_scale + right.log_scale
+    if not grid.height:
+        return scale
+    kets = right.tensors
+    if grid.space.folded:
+        kets = [a * metric[:, None, :, None] for a, metric in zip(kets, grid.metrics(cut))]
+    return scale + log_overlap(left.tensors, kets)

@@ -1,0 +1,106 @@
+"""The choice of the damping, the gauge that makes the weak channels of a cut count for less.
+
+Strong damping spends the bond on histories in which the two halves of the chain interact only a few
+times. For free fermions those determine all the others, and the error falls a hundredfold. In an
+interacting chain they do not, and strong damping costs accuracy. So the damping follows a measure
+of how far the chain is from free.
+
+`python -m benchmarks ideas` shows what the choice gains, and `reach` that it is stable.
+"""
+
+from bisect import bisect_left
+from functools import reduce
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torch_transverse.linalg import eigh
+from torch_transverse.networks.column import merged
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.recipe import Recipe
+
+FREE, INTERACTING = 0.025, 0.5  # the best damping at the two extremes
+MILD = 0.3  # needs no adapting: it is stable, and does not amplify the breaking of a symmetry
+
+_PROBED_SITES, _PROBED_DISTANCE = 3, 10  # the fewest that show interactions, and how far in time
+_ONSET, _SYMMETRIC_ONSET = 0.007, 0.002  # damping × bond / action² above the instability
+_HELPFUL_BOND = 32  # a larger one hardly delays the instability
+_RESOLVED = 300  # times the precision: the least discarded weight that is not rounding error
+_WORTHWHILE = 0.2  # the least relative change of the damping, since a new gauge costs a sweep
+_POWER = 4  # the discarded weight goes as this power of the damping
+
+
+def lowest_damping(recipe: Recipe, grid: Grid) -> float:
+    """The strongest damping that suits the chain's dynamics."""
+    if grid.sources or recipe.dim != 2:  # a derivative may break what is free
+        return INTERACTING
+    steps = min(
+        bisect_left(list(accumulate(recipe.distances)), _PROBED_DISTANCE) + 1, len(recipe.steps)
+    )
+    return min(max(FREE, interaction(grid, grid.heights[steps]) ** (1 / _POWER)), INTERACTING)
+
+
+def interaction(grid: Grid, height: int) -> float:
+    """The share of the boundary's operators that evolves out of the space of single fermions.
+
+    Take a few sites to the right of a cut. The operators that the cut's gates apply to them, at any
+    time, evolve backwards into a space of 2 × sites Majorana operators if the chain is free. Their
+    Gram matrix, G ← U G Uᵀ + Σ a aᵀ at each layer, shows how much weight lies outside it.
+    """
+    last = _PROBED_SITES - 1
+    columns = [grid.column(x, height, "right" if x == last else None) for x in range(last + 1)]
+    column = merged(columns)
+    identity = column.top / torch.linalg.vector_norm(column.top, dim=1, keepdim=True)
+    gram = identity.new_zeros(grid.batch, identity.shape[1], identity.shape[1])
+    layers = list(zip(column.blocks, grid.traces(0, "right")))[grid.heights[0] :]
+    moves = {}
+    for block, trace in reversed(layers):
+        if block not in moves:
+            tensor = block.tensor[:, :, :, 0].expand(grid.batch, -1, -1, -1)
+            applied = torch.einsum("bilo,bo->bil", tensor, identity)
+            applied = applied - identity[:, :, None] * (identity[:, None] @ applied)
+            # Channels of higher order in dt hold products of fermions even if the chain is free.
+            applied = applied * applied.abs().square().sum(1, keepdim=True)
+            moves[block] = torch.einsum("bilo,bl->bio", tensor, trace[..., 0]), applied @ applied.mH
+        evolution, new = moves[block]
+        gram = torch.baddbmm(new, evolution @ gram, evolution.mH)
+    return float(eigh(gram, max_bond=2 * _PROBED_SITES).discarded.max())
+
+
+def actions(grid: Grid) -> list[float]:
+    """For each height, the weak channels' strength summed over the layers below: Jt for Ising."""
+    shares = {}
+    for layer in dict.fromkeys(grid.layers[grid.heights[0] :]):
+        cuts = (layer.strengths(cut) for cut in range(layer.cell))
+        shares[layer] = sum(float((s.sum(1) / s.amax(1)).max()) - 1 for s in cuts) / layer.cell
+    return list(accumulate((shares.get(layer, 0.0) for layer in grid.layers), initial=0.0))
+
+
+def weakest_weight(grid: Grid) -> Tensor:
+    """The smallest weight [batch] that the damping gives to any channel."""
+    weights = {w for cut in range(grid.cell) for w in grid.weights(cut)}
+    return reduce(torch.minimum, (w.amin(1) for w in weights), grid.tops[0].real.new_ones(1))
+
+
+def stable_damping(action: float, bond: int, symmetric: bool) -> float:
+    """The strongest damping that stays stable up to an action.
+
+    The histories that damping hides from the truncation evolve wrongly, and in time they feed back
+    and blow up. The bound lies above the onsets measured in Ising chains at bonds 12 to 64. It is
+    lower where an exact Z₂ symmetry removes the fastest mode.
+    """
+    onset = _SYMMETRIC_ONSET if symmetric else _ONSET
+    return min(onset * action**2 / min(bond, _HELPFUL_BOND), INTERACTING)
+
+
+def next_damping(damping: float, lowest: float, discarded: Tensor) -> float:
+    """The damping of the next generation: as low as it can be while the cut stays above rounding.
+
+    Once the discarded weight is lost in rounding errors, so are the directions that the bond was
+    meant to keep. The damping at most doubles.
+    """
+    floor = _RESOLVED * torch.finfo(discarded.dtype).eps
+    ratio = (floor / max(float(discarded.max()), floor / 2**_POWER)) ** (1 / _POWER)
+    wanted = min(max(lowest, damping * ratio), 1.0)
+    return damping if abs(wanted / damping - 1) < _WORTHWHILE else wanted

@@ -1,0 +1,104 @@
+"""⟨L| E … E |R⟩ contracted from the past upwards."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torch_transverse.boundary.boundary import Boundary
+from torch_transverse.boundary.split_gates import split_layer
+from torch_transverse.networks.column import Block, Column, kron
+
+
+class Environments:
+    """The environments of the past of one or more columns between two boundaries.
+
+    The environment below layer t is [batch, L's bond, (the columns' vertical legs, R's bond)]:
+
+        |   |   |   |
+        L - E - E - R
+        |   |   |   |
+        L - E - E - R
+
+    Args:
+        spacing: Only every `spacing`-th environment is held. The others are computed again when
+            they are asked for, which is cheapest from the top downwards.
+    """
+
+    def __init__(
+        self, left: Boundary, columns: Sequence[Column], right: Boundary, spacing: int = 1
+    ) -> None:
+        self.left, self.columns, self.right, self.spacing = left, columns, right, spacing
+        self.height = len(columns[0].blocks)
+        self._held = [kron([column.bottom for column in columns])[:, None]]
+        self._recent = {0: self._held[0]}  # the stretch above one held environment
+        self._norms: list[Tensor] = []
+
+    def past(self, height: int) -> Tensor:
+        """The environment of the first `height` layers, at unit norm if there are any."""
+        if height not in self._recent:
+            index = min(height // self.spacing, len(self._held) - 1)
+            start = index * self.spacing
+            if not start <= max(self._recent) <= height:
+                self._recent = {start: self._held[index]}
+            for t in range(max(self._recent), height):
+                self._climb(t)
+        return self._recent[height]
+
+    def log_scale(self, height: int) -> Tensor:
+        """The logarithm [batch] of the factor that `past(height)` leaves out, with the vectors'."""
+        self.past(height)
+        scale = self.left.log_scale + self.right.log_scale
+        return scale + torch.cat(self._norms[:height], 1).log().sum((1, 2)) if height else scale
+
+    @property
+    def value(self) -> Tensor:
+        """The whole contraction [batch]."""
+        return self._closed() * self.log_scale(self.height).exp()
+
+    @cached_property
+    def log_value(self) -> Tensor:
+        """The complex logarithm [batch] of the whole contraction, which cannot overflow."""
+        value = self._closed()
+        return value.to(value.dtype.to_complex()).log() + self.log_scale(self.height)
+
+    def window(self, height: int, left: Tensor, right: Tensor) -> Tensor:
+        """The open vertical legs [batch, n] at a height; `left` and `right` close the bonds."""
+        past = torch.bmm(left.mT, self.past(height))
+        return torch.bmm(past.view(len(past), -1, right.shape[1]), right)[:, :, 0]
+
+    def flipped(self) -> "Environments":
+        """Past and future exchanged."""
+        columns = [column.flipped() for column in self.columns]
+        return Environments(self.left.flipped(), columns, self.right.flipped(), self.spacing)
+
+    def _closed(self) -> Tensor:
+        return (self.past(self.height)[:, 0] * kron([c.top for c in self.columns])).sum(1)
+
+    def _climb(self, t: int) -> None:
+        blocks = [column.blocks[t] for column in self.columns]
+        past = extend(self._recent[t], self.left.tensors[t], blocks, self.right.tensors[t])
+        norm = vector_norm(past.detach(), dim=(1, 2), keepdim=True)
+        past = past / norm if past.requires_grad else past.div_(norm)
+        if t == len(self._norms):
+            self._norms.append(norm)
+        if t + 1 == len(self._held) * self.spacing:
+            self._held.append(past)
+            self._recent = {}
+        self._recent[t + 1] = past
+
+
+def extend(past: Tensor, left: Tensor, blocks: Sequence[Block], right: Tensor) -> Tensor:
+    """The environment one layer higher: absorb R, then each block from the right, then L."""
+    if len(blocks) == 2 and (layer := split_layer(*blocks)):
+        return layer.lift(past, left, right)
+    batch, bond, _, done = right.shape  # `done` is the size of the legs already moved up
+    x = torch.bmm(past.reshape(batch, -1, bond), right.reshape(batch, bond, -1))
+    for position in reversed(range(len(blocks))):
+        block = blocks[position]
+        matrix = block.upward if position else block.closing
+        x = matrix @ x.view(batch, -1, matrix.shape[3], done)
+        done *= block.tensor.shape[4]
+    return torch.bmm(left.flatten(1, 2).mT, x.view(batch, -1, done))

@@ -1,0 +1,237 @@
+"""The one policy of truncation: which matrix cuts a bond, in which gauge, and in which sectors.
+
+A boundary's own reduced density matrix (RDM) keeps what any partner could see. The reduced
+transition matrix (RTM) of a pair keeps only what the present partner sees, which needs a far
+smaller bond. But it drops the rest however large that is, and a symmetry can blind the partner. So
+`method="auto"` goes in two stages:
+
+    while max_bond holds all but the cutoff     the RDM, and nothing is lost for any partner
+    from then on, in a folded network           the RTM at a full bond, damped and discounted,
+                                                and in Z₂ sectors where the damping needs them
+
+A named method is applied as it stands.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.boundary import Boundary
+from torch_transverse.boundary.compression import Compressed, Future, compress_alone, compress_pair
+from torch_transverse.boundary.damping import (
+    MILD,
+    actions,
+    lowest_damping,
+    next_damping,
+    stable_damping,
+)
+from torch_transverse.boundary.discount import Discount, discount_rates
+from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.exact_members import exact_members, with_exact_members
+from torch_transverse.boundary.sectors import Sectors
+from torch_transverse.boundary.truncation import Truncation, uses_subspace
+from torch_transverse.networks.column import Column
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import SIDES
+from torch_transverse.networks.parity import leg_parities
+from torch_transverse.networks.recipe import Recipe
+
+_CUTOFF = 1e-15  # of the RDM's weights, which are squares: it leaves errors of about 1e-7
+_NOISE = 10  # times the precision squared: the least weight that single precision resolves
+_LOSSLESS = 1e3  # times the precision: amplitudes below this are the rounding of a whole sweep
+
+Columns = Callable[[Boundaries, int], Environments]  # the two at a cut
+# For an operator O in the partner: ⟨L O|1 R⟩, which makes the right boundary, and then ⟨L 1|O R⟩
+# for the left one, unless that is the mirror image of the right one.
+Aimed = Callable[[Environments, Boundaries, int], Sequence[Environments]]
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """How the boundaries of one network are cut.
+
+    Attributes:
+        grid: The network, undamped.
+        damping: That of the second stage, or None to adapt it to each generation.
+        discount: That of the second stage, for each site that correlations travel.
+        bearable: A share that the RDM may lose before the second stage, if more than the cutoff.
+        final_partner: Whether no other partner matters than the present one, so that "auto" can
+            take the RTM from the start.
+        sectors: Whether the partners share a Z₂ symmetry that the network may have.
+    """
+
+    recipe: Recipe
+    grid: Grid
+    truncation: Truncation
+    damping: float | None = None
+    discount: float = 0.0
+    bearable: float = 0.0
+    final_partner: bool = False
+    sectors: bool = False
+    _gauges: dict[float, Grid] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def staged(self) -> bool:
+        """Whether the RDM cuts first, and the RTM later."""
+        return self.truncation.method == "auto" and not self.final_partner
+
+    @cached_property
+    def by_rdm(self) -> Truncation:
+        """The truncation of the first stage."""
+        cutoff = max(_CUTOFF, _NOISE * torch.finfo(self.grid.space.dtype).eps ** 2)
+        cutoff = cutoff if self.truncation.cutoff is None else self.truncation.cutoff
+        return replace(self.truncation, method="rdm", cutoff=cutoff, solver="full")
+
+    @cached_property
+    def alone(self) -> Truncation:
+        """The truncation of a boundary whose partner is not known, which may fill its bond."""
+        if self.truncation.method == "rdm":
+            return self.truncation
+        return replace(self.by_rdm, solver="qr" if uses_subspace(self.truncation) else "full")
+
+    def gauge(self, damping: float) -> Grid:
+        """The network at a damping."""
+        if damping not in self._gauges:
+            self._gauges.clear()
+            self._gauges[damping] = self.grid.changed(damping=damping)
+        return self._gauges[damping]
+
+    def absorbed(self, column: Column, boundary: Boundary) -> Compressed:
+        """E|R⟩, fit for any partner. A left boundary takes the mirrored column."""
+        return compress_alone(column, boundary, self.alone)
+
+    def grown(
+        self, boundaries: Boundaries, height: int, columns: Columns, aimed: Aimed | None = None
+    ) -> tuple[Boundaries, list[Compressed]]:
+        """The next generation of an infinite chain, `height` layers tall, and its new pairs."""
+        cuts = boundaries.next_cuts
+        new, pairs = self.renewed(boundaries, cuts, columns, aimed)
+        if self.outgrown(new):
+            return self.renewed(
+                self.filled(boundaries, new.discarded, height), cuts, columns, aimed
+            )
+        return new, pairs
+
+    def renewed(
+        self,
+        boundaries: Boundaries,
+        cuts: Sequence[int],
+        columns: Columns,
+        aimed: Aimed | None = None,
+    ) -> tuple[Boundaries, list[Compressed]]:
+        """The boundaries at some cuts made anew from those of their neighbours, and these pairs."""
+        truncation, pairs, exact = self.truncation, [], boundaries.exact
+        if self.staged:
+            truncation = replace(truncation, cutoff=0) if boundaries.full else self.by_rdm
+        mirrored = boundaries.cell is not None and self.grid.symmetric
+        for cut in cuts:
+            environments = columns(boundaries, cut)
+            if aimed is None or truncation.method == "rdm":
+                pair = compress_pair(
+                    environments, truncation, mirrored, *self._aids(boundaries, cut)
+                )
+            else:
+                pair, *other = (
+                    compress_pair(partners, truncation, False, *self._aids(boundaries, cut))
+                    for partners in aimed(environments, boundaries, cut)
+                )
+                left = other[0].vectors[0] if other else pair.vectors[1]
+                pair = pair._replace(vectors=[left, pair.vectors[1]])
+            if exact:
+                pair, exact = with_exact_members(pair, environments, exact, self._lossless)
+            pairs.append(pair)
+        return replace(boundaries, exact=exact).renewed(dict(zip(cuts, pairs))), pairs
+
+    def outgrown(self, boundaries: Boundaries) -> bool:
+        """Whether the first stage is over. Unfolded, an RTM misses much of what operators see."""
+        first_stage = self.staged and not boundaries.full and self.grid.space.folded
+        return (
+            first_stage
+            and boundaries.bond_dim >= self.truncation.max_bond
+            and float(boundaries.discarded.max()) > max(self.by_rdm.cutoff or 0, self.bearable)
+        )
+
+    def filled(self, boundaries: Boundaries, discarded: Tensor, height: int) -> Boundaries:
+        """The boundaries at the start of the second stage, after the RDM has lost `discarded`."""
+        exact = exact_members(discarded, self._lossless)
+        return self.damped(replace(boundaries, full=True, exact=exact), discarded, height)
+
+    def damped(self, boundaries: Boundaries, discarded: Tensor, height: int) -> Boundaries:
+        """The boundaries in the second stage's gauge for the next cuts, of `height` layers."""
+        if self.damping is not None:
+            return self._regauged(boundaries, self.damping)
+        bond, symmetric = self.truncation.max_bond, self._parities is not None
+        lowest = max(self._lowest_damping, stable_damping(self._actions[height], bond, symmetric))
+        return self._regauged(boundaries, next_damping(boundaries.damping, lowest, discarded))
+
+    def adopted(self, boundaries: Boundaries) -> Boundaries:
+        """Boundaries from elsewhere. A named method has no stages, and keeps to one gauge."""
+        if self.staged:
+            return boundaries
+        return self._regauged(replace(boundaries, full=False, exact=()), self.damping or 1.0)
+
+    def _regauged(self, boundaries: Boundaries, damping: float) -> Boundaries:
+        if damping == boundaries.damping:
+            return boundaries
+        return boundaries.regauged(self.gauge(boundaries.damping), self.gauge(damping))
+
+    def _aids(self, boundaries: Boundaries, cut: int) -> tuple[Future, list[Discount]]:
+        """The sectors and the discounts of one sweep by the RTM."""
+        grid, full = self.gauge(boundaries.damping), boundaries.full
+        future = Future(refined=grid.damping < 1 or self.truncation.method == "auto")
+        if full and self._parities is not None:
+            future = Sectors(self._parities[cut], grid.batch)
+        sides = SIDES if full and self.discount else ()
+        return future, [Discount(grid.traces(cut, side), self._rates) for side in sides]
+
+    @cached_property
+    def _lossless(self) -> Truncation:
+        """An RDM that drops only rounding errors; damping would hide real weight under more."""
+        rounding = (_LOSSLESS * torch.finfo(self.grid.space.dtype).eps) ** 2
+        return replace(self.by_rdm, cutoff=min(self.by_rdm.cutoff or 1, rounding))
+
+    @cached_property
+    def _lowest_damping(self) -> float:
+        return lowest_damping(self.recipe, self.grid)
+
+    @cached_property
+    def _actions(self) -> list[float]:
+        return actions(self.grid)
+
+    @cached_property
+    def _rates(self) -> list[float]:
+        return discount_rates(self.discount, self.recipe.distances, self.grid.heights)
+
+    @cached_property
+    def _parities(self) -> list[list[Tensor]] | None:
+        """A symmetry is worth keeping exact only where strong damping amplifies its breaking."""
+        wanted = self.sectors and self.grid.space.real
+        strong = wanted and (self.damping or self._lowest_damping) < MILD
+        return leg_parities(self.grid) if strong else None
+
+
+def require_suitable(truncation: Truncation, grid: Grid, operator: bool = False) -> None:
+    """Refuse a truncation that cannot work on this network, with the reason."""
+    method = truncation.method
+    if method in ("rtm_sym", "rtm_eig") and (operator or not grid.symmetric):
+        culprit = "an operator on one side" if operator else "this step or this state"
+        culprit = culprit if grid.sites is None else "the end of a finite chain"
+        raise ValueError(
+            f"method={method!r} needs a left vector that mirrors the right one, but {culprit} "
+            "breaks the mirror symmetry; use 'rtm' or 'auto'"
+        )
+    if grid.space.folded and method == "rtm_eig":
+        raise ValueError(
+            "method='rtm_eig' cannot compress a folded network: by causality its RTM has a single "
+            "eigenvalue that is not zero; use 'rtm_sym', which goes by singular values"
+        )
+    backwards = truncation.direction == "from_final" and method != "rdm"
+    if grid.space.folded and backwards and not operator:
+        raise ValueError(
+            "direction='from_final' needs an operator to optimise for: without one, the future of "
+            "a folded network is the identity, and its RTM has rank 1; use 'from_initial'"
+        )

@@ -1,0 +1,77 @@
+"""Ritz pairs of a batch of linear maps, by Arnoldi's method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from torch_transverse.linalg.factorisations import unchecked_eig, unchecked_svd
+
+_CLOSED = 0.85  # the power of the precision below which a new direction is rounding error
+
+
+class Ritz(NamedTuple):
+    """The eigenpairs of a map projected on a Krylov space.
+
+    Attributes:
+        values: [batch, k].
+        weights: [batch, k, k]; each column is a unit Ritz vector in `basis`.
+        basis: [batch, k, n], orthonormal rows. The first is the start.
+        projected: [batch, k + 1, k], the map in `basis`; the last row is what leaves the space.
+    """
+
+    values: Tensor
+    weights: Tensor
+    basis: Tensor
+    projected: Tensor
+
+    def vectors(self, indices: Tensor) -> Tensor:
+        """The unit Ritz vectors [batch, m, n] of the `indices` [batch, m]."""
+        chosen = self.weights.gather(2, indices[:, None].expand(-1, self.weights.shape[1], -1))
+        return torch.bmm(chosen.mT, self.basis)
+
+    def residuals(self) -> Tensor:
+        """|E x - θ x| [batch, k] of each pair."""
+        return (self.projected[:, -1:, -1] * self.weights[:, -1]).abs()
+
+    def refined(self, index: Tensor) -> Tensor:
+        """The unit x [batch, 1, n] of least |E x - θ x|, for the Ritz value θ at `index`.
+
+        Where the map is far from normal, the Ritz vector can be much worse than the start.
+        """
+        shifted = self.projected.clone()
+        shifted.diagonal(dim1=1, dim2=2).sub_(self.values.gather(1, index))
+        return torch.bmm(unchecked_svd(shifted)[2][:, -1:].conj(), self.basis)
+
+
+def norms(x: Tensor) -> Tensor:
+    """The norms [batch, 1, 1] of complex x [batch, m, n]; torch is far faster on a real view."""
+    return vector_norm(torch.view_as_real(x), dim=(1, 2, 3))[:, None, None]
+
+
+def arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, size: int, scale: float = 1) -> Ritz:
+    """The Ritz pairs on `size` vectors, from a unit `start` [batch, 1, n].
+
+    The map should have a norm of order `scale`. Where the space closes early, the rest of the
+    basis is 0.
+    """
+    closed = scale * torch.finfo(start.dtype).eps ** _CLOSED
+    basis, images = start, [apply(start)]
+    for _ in range(size - 1):
+        x = _outside(_outside(images[-1], basis), basis)  # once would lose orthogonality
+        x = x * torch.threshold(norms(x), closed, torch.inf).reciprocal()
+        basis = torch.cat([basis, x], 1)
+        images.append(apply(x))
+    inside = torch.bmm(torch.cat(images, 1), basis.mH)
+    leaving = norms(torch.baddbmm(images[-1], inside[:, -1:], basis, alpha=-1))
+    projected = torch.cat([inside.mT, torch.nn.functional.pad(leaving, (size - 1, 0))], 1)
+    # The factorisations must never see NaN. It stays in `basis`, and so reaches the caller.
+    projected = projected.nan_to_num(0, 0, 0)
+    values, weights = unchecked_eig(projected[:, :size])
+    return Ritz(values, weights, basis, projected)
+
+
+def _outside(x: Tensor, basis: Tensor) -> Tensor:
+    return torch.baddbmm(x, torch.bmm(basis, x.mH).mH, basis, alpha=-1)

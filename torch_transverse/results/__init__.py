@@ -1,0 +1,1 @@
+"""Steps and results, as tables, pictures and files."""

@@ -1,0 +1,83 @@
+"""The contents of files of earlier formats, rewritten as the present format has them.
+
+Results are the same in formats 1 and 2. In a checkpoint, format 1 tags each part of a solver's
+state, and lays each algorithm out in its own way.
+"""
+
+from typing import Any
+
+from torch_transverse.results.codec import TAG
+
+Data = dict[str, Any]
+
+_NETWORK = ("steps", "final", "cooling", "operator", "folded")  # they stood beside the arguments
+_POWER_DAMPING = 0.3  # the gauge of a folded power iteration, which format 1 does not record
+
+
+def migrated(contents: Any, kind: str, version: int) -> Any:
+    """The `contents` of a file of this `kind` and format version, in the present format."""
+    if version == 1 and kind != "result":
+        contents = _from_format_1(contents, kind)
+    return contents
+
+
+def _from_format_1(contents: Data, kind: str) -> Data:
+    run, arguments = contents["run"], dict(contents["arguments"])
+    new = {"records": [], "yielded": 0, "fault": None, "earlier": [], "gauge": []}
+    new |= {name: run[name] for name in new if name in run}
+    if kind == "PowerMethod":
+        arguments |= {name: contents[name] for name in _NETWORK if name in contents}
+        named = {"start": run["start"], "vectors": run["state"], "estimate": run["reading"]}
+        state = _Untagger()(named | {"iterations": run["iterations"]})
+        tuned = arguments["truncation"]["method"] == "auto" and arguments["criterion"] == "residual"
+        if tuned and arguments.get("folded") and state["vectors"] is not None:
+            state["vectors"]["boundaries"]["damping"] = _POWER_DAMPING
+    else:
+        state = _Untagger()(run["state"])
+        new["fault"] = None if run["health"][0] is None else run["health"]
+        if kind == "TEBD":
+            state = {"step": len(run["records"]) - 1, "mps": state}
+        else:
+            arguments["entropies"] = run["entropies"]
+    kept = {name: contents[name] for name in ("quench", "rows", "checkpoint_every")}
+    return {**kept, "arguments": arguments, "run": {**new, "state": state}}
+
+
+class _Untagger:
+    """Takes the tags off a state of format 1, and moves the fields that have moved."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Any] = {}  # what was one object stays one
+
+    def __call__(self, part: Any) -> Any:
+        if isinstance(part, list | tuple):
+            return [self(entry) for entry in part]
+        if not isinstance(part, dict):
+            return part
+        if id(part) not in self._seen:
+            fields = {name: self(entry) for name, entry in part.items() if name != TAG}
+            self._seen[id(part)] = _moved(part.get(TAG), fields)
+        return self._seen[id(part)]
+
+
+def _moved(tag: str | None, fields: Data) -> Any:
+    if tag == "dict":
+        return fields["items"]
+    if tag == "fronts":
+        sides = {side: list(enumerate(fields[side])) for side in ("lefts", "rights")}
+        cell = len(fields["lefts"])
+        return {
+            **sides,
+            "dropped": [(0, fields["discarded"])],
+            "cell": cell,
+            "fresh": fields["fresh"],
+        }
+    if tag == "cone":
+        del fields["sandwiches"]
+        gauge = {"damping": fields.pop("damping"), "full": fields.pop("full")}
+        gauge |= {"exact": fields.pop("spared", ())}
+        return {"boundaries": fields.pop("fronts") | gauge, **fields}
+    if tag == "iteration":
+        full = fields.pop("squeezed", False)
+        return {"boundaries": fields.pop("fronts") | {"full": full}, **fields}
+    return fields

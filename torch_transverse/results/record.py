@@ -1,0 +1,205 @@
+"""What every step and every result can do: move, print, convert, save and load."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_transverse import inputs
+from torch_transverse.linalg.autograd import refuse
+from torch_transverse.results import files, tables
+from torch_transverse.results.codec import decode, encode, fields_of, storable
+from torch_transverse.results.entries import role_of
+from torch_transverse.tensors import MPS
+
+Self = TypeVar("Self", bound="Record")
+_SINGLE = 1e-6  # the relative rounding of a time in single precision
+
+
+class Record:
+    """The base of every step and result: a frozen dataclass whose fields are `entries.entry`s."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    _ROWS: ClassVar[tuple[str, ...]] = ()  # the axes that the rows of its table run over
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torch_transverse."):
+            storable(cls)  # the names of records and their fields are public
+
+    def to(
+        self: Self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> Self:
+        """A copy on another device or in another complex precision; real entries stay real."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        device = None if device is None else inputs.destination(device)
+        dtype = None if dtype is None else inputs.complex_dtype(dtype)
+
+        def moved(tensor: Tensor) -> Tensor:
+            real = dtype.to_real() if dtype and tensor.is_floating_point() else None
+            return tensor.to(device=device, dtype=dtype if tensor.is_complex() else real)
+
+        return mapped(moved, self)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write everything but the gradient to a file for `load`, atomically."""
+        files.require_no_checkpoint(path := files.checked_path(path, "path"))
+        files.write(path, "result", encode(mapped(Tensor.detach, self)))
+
+    def to_numpy(self) -> dict[str, Any]:
+        """The fields by name, with NumPy copies of the tensors; an MPS is a list of arrays."""
+        return _as_numpy(fields_of(self))
+
+    def to_csv(self, path: files.PathLike) -> None:
+        """Write a table in full precision, with one row for each member of a batch and time."""
+        files.write_bytes(files.checked_path(path, "path"), tables.as_csv(self._columns()).encode())
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={tables.short(_as_numpy(value))}" for name, value, _ in self._shown()]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._title(), self._columns())
+
+    @property
+    def _batch(self) -> int | None:
+        """The size of the batch, from a tensor that shows whether it has that axis."""
+        for _, value, axes in self._shown():
+            if isinstance(value, Tensor) and "member" in axes and "..." not in axes:
+                return len(value) if value.ndim == len(axes) else None
+        return None
+
+    def _without_gradient(self: Self, sources: Sequence[Tensor], reason: str) -> Self:
+        """A copy that refuses to backpropagate to the `sources` that it depends on."""
+        live = {f.name: getattr(self, f.name) for f in fields(self) if role_of(f).gradient}
+        return replace(self, **mapped(partial(refuse, sources=sources, reason=reason), live))
+
+    def _title(self) -> str:
+        algorithm = getattr(self, "settings", {}).get("algorithm")
+        title = type(self).__name__ + (f" of {algorithm}" if algorithm else "")
+        return title + (f", a batch of {self._batch}" if self._batch else "")
+
+    def _shown(self) -> list[tuple[str, Any, tuple[str, ...]]]:
+        """The heading, the value and the axes of all that is shown, and of each key of a dict."""
+        shown = []
+        for described in filter(lambda f: f.repr, fields(self)):
+            value, role = getattr(self, described.name), role_of(described)
+            if isinstance(value, dict):
+                shown += [((role.label or "{}").format(k), v, role.axes) for k, v in value.items()]
+            elif value is not None:
+                shown.append((role.label or described.name, value, role.axes))
+        return shown
+
+    def _columns(self) -> tables.Columns:
+        """One row for each member and each point of `_ROWS`, with all that varies among those."""
+        batch, rows = self._batch, ("member", *self._ROWS)
+        columns = [("member", np.arange(batch), rows[:1])] if batch else []
+        for label, value, axes in self._shown():
+            if not self._ROWS or set(axes) & set(self._ROWS):
+                batched = batch and isinstance(value, Tensor)
+                own = tuple(a for a in axes if a in rows and (batched or a != "member"))
+                columns.append((label, np.asarray(_as_numpy(value)), own))
+        return tables.flattened(columns, rows)
+
+
+class Series(Record):
+    """A result against time."""
+
+    times: Tensor
+    _ROWS: ClassVar[tuple[str, ...]] = ("time",)
+
+    def plot(self, observable: str | None = None, ax: Any = None) -> Any:
+        """Draw the result, or one observable, as the function of `plots` that suits it does.
+
+        Args:
+            observable: The name to draw, if the result has observables.
+            ax: The matplotlib axes to draw on. None makes a new figure.
+
+        Returns:
+            The axes.
+        """
+        if observable is not None:
+            raise ValueError(f"a {type(self).__name__} has no observables; pass axes as ax=")
+        return self._draw(ax)
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{tables.as_text(self._columns())}"
+
+    def _draw(self, ax: Any) -> Any:
+        raise NotImplementedError
+
+    def _members(self, tensor: Tensor) -> np.ndarray:
+        """A tensor as an array with the axis of members, whether or not this is a batch."""
+        return _as_numpy(tensor if self._batch else tensor[None])
+
+    def _title(self) -> str:
+        notes = [f"{k}={tables.short(x)}" for k, x, axes in self._shown() if not axes]
+        return ", ".join([super()._title(), f"{len(self.times)} times", *notes])
+
+
+class CheckedSeries(Series):
+    """A series whose health checks hold up to some time."""
+
+    trusted_until: float
+
+    @property
+    def _doubtful(self) -> tuple[float, float] | None:
+        """The span of times that are not to be trusted, if there are any."""
+        return None if self._trusted.all() else (self.trusted_until, float(self.times[-1]))
+
+    @property
+    def _trusted(self) -> np.ndarray:
+        return abs(_as_numpy(self.times)) <= abs(self.trusted_until) * (1 + _SINGLE)
+
+    def _shown(self) -> list[tuple[str, Any, tuple[str, ...]]]:
+        return [*super()._shown(), ("trusted", self._trusted, ("time",))]
+
+
+def load(path: files.PathLike, device: torch.device | str | None = None) -> Any:
+    """The result or step that `save` wrote. Nothing in the file is run as code.
+
+    Args:
+        path: The file.
+        device: Where its tensors go. None is CUDA where there is one, else the CPU.
+
+    Returns:
+        A record of the class that was saved.
+
+    Raises:
+        ValueError: If the file is damaged, foreign, of a newer format, or a checkpoint.
+
+    Example:
+        >>> tt.TEBD(tt.Quench(tt.Ising(1, 0.7), "up", 0.1), 5).run().save("result.pt")
+        >>> tt.load("result.pt").settings["algorithm"]
+        'TEBD'
+    """
+    return decode(files.read(files.checked_path(path, "path"), "result"), inputs.device_of(device))
+
+
+def mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """`value` with `function` applied to each tensor in its records, MPS, lists and dicts."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, Record):
+        return replace(value, **mapped(function, fields_of(value)))
+    if isinstance(value, MPS):
+        return MPS(map(function, value.arrays), value._sites, function(value.log_scale))
+    if isinstance(value, dict):
+        return {key: mapped(function, entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(mapped(function, entry) for entry in value)
+    return value
+
+
+def _as_numpy(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.numpy(force=True).copy()
+    if isinstance(value, MPS):
+        return value.to_numpy() if value.arrays else []
+    if isinstance(value, dict):
+        return {key: _as_numpy(entry) for key, entry in value.items()}
+    return [_as_numpy(entry) for entry in value] if isinstance(value, list) else value

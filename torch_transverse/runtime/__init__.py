@@ -1,0 +1,1 @@
+"""The one driver of all solvers: iteration, progress, warnings, checkpoints and processes."""

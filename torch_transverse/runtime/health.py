@@ -1,0 +1,50 @@
+"""Health checks, and the warning that a failed one gives."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than it looks, or has not converged."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` from the user's line that called into the library."""
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+class Fault(NamedTuple):
+    """Why the record number `step`, and all after it, are not to be trusted."""
+
+    step: int
+    reason: str
+
+
+def check(step: int, deviations: Tensor, limit: float, symptom: str) -> list[Fault]:
+    """The first fault, if there is one, where `deviations` exceed `limit` or are NaN.
+
+    Args:
+        deviations: [batch] at `step`, or [batch, steps] from `step` on.
+        symptom: What is wrong, with a last {} for the size of the deviation.
+    """
+    before, _, after = symptom.rpartition("{}")
+    for index, sizes in enumerate(deviations.reshape(len(deviations), -1).T.tolist(), step):
+        for member, size in enumerate(sizes):
+            if not size <= limit:
+                where = f"in member {member} of the batch, " * (len(sizes) > 1)
+                return [Fault(index, f"{where}{before}{size:.2g}{after}")]
+    return []
+
+
+def earliest(faults: Iterable[Fault | None]) -> Fault | None:
+    """The one that counts, since nothing after it can be trusted."""
+    return min(filter(None, faults), key=lambda fault: fault.step, default=None)

@@ -1,0 +1,88 @@
+"""The proof that a resumed run has the network of the stored one, in the same basis."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse import inputs
+from torch_transverse.models.arrays import largest
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import RowLayer
+from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.recipe import Recipe, arrays_of
+from torch_transverse.results.codec import NotStored, decode
+from torch_transverse.results.provenance import quench_arguments
+
+_DTYPES = {"complex128": torch.complex128, "complex64": torch.complex64}
+_ROUNDING = 0.7  # the power of the precision by which exponentials can differ between devices
+
+
+def rebuilt_quench(data: dict[str, Any], given: Quench | None, device: Any) -> Quench:
+    """The quench of a checkpoint on `device`: the one `given` again, or else the stored one."""
+    if given is None:
+        try:
+            arguments = decode(data, inputs.device_of(device))
+        except NotStored as error:
+            raise ValueError(
+                f"the run's quench holds {error}, which a file cannot store; "
+                "pass the quench again, as resume(path, quench=...)"
+            ) from None
+    else:
+        arguments = quench_arguments(inputs.instance(given, "quench", Quench))
+        for name in ("dt", "order", "sites", "dtype"):
+            if arguments[name] != data[name]:
+                raise ValueError(
+                    f"quench must have the stored run's {name}={data[name]}, got {arguments[name]}"
+                )
+        if device is None:
+            return given
+    return Quench(**{**arguments, "dtype": _DTYPES[data["dtype"]]}, device=device)
+
+
+def fingerprint(recipe: Recipe) -> list[Tensor]:
+    """All the numbers of the initial state, and then of each step's rows."""
+    state = recipe.state  # the phase of a product state's ket is not part of the physics
+    start = state.densities if state.is_product else state.kets
+    steps = {
+        step: _flat([array for row in step for array in arrays_of(row)], start[0])
+        for step in dict.fromkeys(recipe.steps)
+    }
+    return [_flat(start, start[0]), *(steps[step] for step in recipe.steps)]
+
+
+def require_same(stored: Sequence[Tensor], recipe: Recipe) -> None:
+    """Refuse a quench whose state or steps differ from the stored ones by more than rounding."""
+    tolerance, compared = torch.finfo(recipe.chain.dtype).eps ** _ROUNDING, set()
+    for index, (old, new) in enumerate(zip(stored, fingerprint(recipe))):
+        if (id(old), id(new)) in compared:
+            continue
+        compared.add((id(old), id(new)))
+        if old.shape != new.shape or largest(old - new) > tolerance * largest(old):
+            where = f"step {index}" if index else "initial state"
+            raise ValueError(f"quench is not that of the stored run: its {where} differs")
+
+
+def gauge_of(grid: Grid) -> list[Any]:
+    """How each gate is split in two, which fixes the basis of a temporal vector's legs.
+
+    Among nearly equal Schmidt values that basis can differ with the release, and with rounding.
+    """
+    return [layer.splits() for layer in _row_layers(grid)]
+
+
+def in_gauge(grid: Grid, gauge: Sequence[Any]) -> Grid:
+    """The grid with the stored splits. It takes over the layers, so `grid` must not be used on."""
+    for layer, splits in zip(_row_layers(grid), gauge):
+        layer.adopt(splits)
+    return replace(grid)  # with empty caches
+
+
+def _row_layers(grid: Grid) -> list[RowLayer]:
+    return [layer for layer in dict.fromkeys(grid.layers) if isinstance(layer, RowLayer)]
+
+
+def _flat(arrays: Sequence[Tensor], like: Tensor) -> Tensor:
+    return torch.cat([like.new_zeros(0), *(array.flatten() for array in arrays)]).detach()

@@ -1,0 +1,131 @@
+"""The one ladder of bonds: run a solver again and again, until its error bars are small enough."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from time import monotonic
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+
+from torch_transverse import inputs
+from torch_transverse.runtime.driver import Run
+from torch_transverse.runtime.progress import checked_progress
+
+FIRST_BOND = 16  # smaller bonds cost nearly as much
+GROWTH = 4 / 3  # at a cost of bond² a run, all the runs take 2.3 times the last
+_LEAST_GROWTH = 1.25  # closer bonds share too much of their error to be worth a run
+
+OUT_OF_TIME = "time_budget has run out"
+
+Best = TypeVar("Best")
+
+
+def bonds(first: int, largest: int, growth: float = GROWTH) -> Iterator[int]:
+    """A geometric ladder that ends at `largest`."""
+    bond = first
+    while 0 < _LEAST_GROWTH * bond <= largest:
+        yield bond
+        bond = math.ceil(growth * bond)
+    yield largest
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A tolerance, and the limits within which it is to be met by `deadline` (`time.monotonic`)."""
+
+    tol: float
+    max_bond: int
+    progress: bool | None
+    deadline: float
+
+    @classmethod
+    def checked(
+        cls, tol: float, max_bond: int, progress: bool | None, time_budget: float | None
+    ) -> "Goal":
+        """The goal of the user's arguments; the clock starts now."""
+        unlimited = time_budget is None
+        seconds = math.inf if unlimited else inputs.positive_number(time_budget, "time_budget")
+        return cls(
+            inputs.positive_number(tol, "tol"),
+            inputs.whole_number(max_bond, "max_bond", 1),
+            checked_progress(progress),
+            monotonic() + seconds,
+        )
+
+    def bonds(self, first: int = FIRST_BOND) -> Iterator[int]:
+        """Two bonds or more if there is room, since a bar comes from comparing two runs."""
+        return bonds(min(first, int(self.max_bond / GROWTH)), self.max_bond)
+
+    def hurried(self, share: float) -> "Goal":
+        """The goal with a share of the time left."""
+        return replace(self, deadline=monotonic() + share * (self.deadline - monotonic()))
+
+    def in_time(self) -> bool:
+        return monotonic() < self.deadline
+
+
+@dataclass(frozen=True)
+class Verdict(Generic[Best]):
+    """What is known after one more run.
+
+    Attributes:
+        best: The values with their error bars.
+        met: Whether those are within the tolerance.
+        obstacle: What keeps them from shrinking, if it is not just the bond.
+        final: Whether a larger bond would not help.
+    """
+
+    best: Best
+    met: bool
+    obstacle: str = ""
+    final: bool = False
+
+
+class Climb(NamedTuple):
+    """The last verdict's `best`, the bonds that were run, and why the climb ended if it failed."""
+
+    best: Any
+    bonds: list[int]
+    obstacle: str
+
+
+def climb(
+    goal: Goal,
+    run_at: Callable[[int], Run],
+    judge: Callable[[Any, Best | None], Verdict[Best] | None],
+    label: str,
+    first: int = FIRST_BOND,
+    first_share: float = 1.0,
+) -> Climb:
+    """Raise the bond from `first` on, until the goal is met or something stands in the way.
+
+    Args:
+        run_at: Makes the run of a bond.
+        judge: Compares a run, which may be unfinished, with the best so far. None ignores it.
+        first_share: Of the time, for the first run.
+    """
+    best: Best | None = None
+    tried: list[int] = []
+    for bond in goal.bonds(first):
+        run, final = run_at(bond), False
+        obstacle = f"the bond has reached max_bond={goal.max_bond}; raise it, or tol"
+        try:
+            clock = goal if tried else goal.hurried(first_share)
+            run._work_while(clock.in_time, goal.progress, f"{label}, bond {bond}")
+        except (ArithmeticError, MemoryError, torch.OutOfMemoryError) as error:
+            if best is None and not run._records:
+                raise
+            obstacle = f"the run at bond {bond} stopped: {str(error).partition('. ')[0]}"
+            final = not isinstance(error, ArithmeticError)
+        if verdict := judge(run, best) if run._records else None:
+            best, tried, final = verdict.best, [*tried, bond], final or verdict.final
+            if verdict.met:
+                return Climb(best, tried, "")
+            if verdict.obstacle:
+                obstacle = verdict.obstacle + f", and {obstacle}" * (not verdict.final)
+        if not goal.in_time():
+            return Climb(best, tried, OUT_OF_TIME)
+        if final:
+            break
+    return Climb(best, tried, obstacle)

@@ -1,0 +1,159 @@
+"""Runs that keep a checkpoint, and go on from one."""
+
+from dataclasses import asdict, replace
+from typing import Any, ClassVar, TypeVar
+
+import torch
+
+from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.machine.settings import full_precision
+from torch_transverse.networks.quench import Quench
+from torch_transverse.results import files
+from torch_transverse.results.codec import decode, encode, readable
+from torch_transverse.results.provenance import quench_data
+from torch_transverse.results.record import mapped
+from torch_transverse.results.states import as_dicts, from_dicts
+from torch_transverse.runtime.checkpoint import Checkpoint
+from torch_transverse.runtime.driver import Item, Outcome, Position, Run
+from torch_transverse.runtime.health import Fault
+from torch_transverse.runtime.identity import (
+    fingerprint,
+    gauge_of,
+    in_gauge,
+    rebuilt_quench,
+    require_same,
+)
+from torch_transverse.runtime.solver import Solver
+
+Self = TypeVar("Self", bound="Resumable")
+
+
+class Resumable(Run[Item, Outcome]):
+    """A run that knows the arguments it was made from, for its settings and its checkpoint.
+
+    Args:
+        arguments: All that is data, with "steps" and "truncation", but without the quench.
+    """
+
+    _KIND: ClassVar[str]  # its name in files
+
+    def __init__(
+        self,
+        solver: Solver,
+        quench: Quench,
+        arguments: dict[str, Any],
+        progress: bool | None,
+        checkpoint: files.PathLike | None,
+        checkpoint_every: float,
+    ) -> None:
+        super().__init__(solver, progress)
+        # Copied now, since an optimiser may change the user's tensors while the run goes on.
+        self._given = {"quench": quench_data(quench), "arguments": encode(arguments, lenient=True)}
+        self._earlier: list[dict[str, Any]] = []  # the truncations before the run was resumed
+        self._checkpoint = Checkpoint(checkpoint, checkpoint_every, self._KIND, self._contents)
+        self._checkpoint.claim()
+
+    @classmethod
+    @full_precision
+    def resume(
+        cls: type[Self],
+        path: files.PathLike,
+        steps: int | None = None,
+        truncation: Truncation | None = None,
+        device: torch.device | str | None = None,
+        progress: bool | None = None,
+        quench: Quench | None = None,
+        *,
+        checkpoint_every: float | None = None,
+        **functions: Any,
+    ) -> Self:
+        """Go on from a checkpoint, and keep writing to it.
+
+        Args:
+            path: The checkpoint.
+            steps: The new total number of steps. None keeps the stored one.
+            truncation: The truncation from here on. None keeps the stored one.
+            device: Where to go on. None is the device of `quench` if that is given, else CUDA
+                where there is one, else the CPU.
+            progress: Whether to show a bar.
+            quench: The same quench again, needed if it holds a function or a model of your own.
+            checkpoint_every: The seconds between two writes. None keeps the stored value.
+            functions: Other functions that the run was given, again: a cone's `entropies=`.
+
+        Returns:
+            The run. Its result is whole, and iterating yields what had not been yielded.
+
+        Raises:
+            ValueError: If the file is damaged, foreign or newer, or the quench is not the same.
+
+        Example:
+            >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1)
+            >>> first = tt.TEBD(quench, 3, checkpoint="run.pt").run()
+            >>> [step.index for step in tt.TEBD.resume("run.pt", steps=5)]
+            [4, 5]
+        """
+        stored = files.read(files.checked_path(path, "path"), cls._KIND)
+        # A stored quench is not the user's, so no gradient could reach the user's tensors.
+        with torch.set_grad_enabled(quench is not None and torch.is_grad_enabled()):
+            quench = rebuilt_quench(stored["quench"], quench, device)
+            before, rows, run = decode(
+                [stored[k] for k in ("arguments", "rows", "run")], quench.device
+            )
+            changes = {"steps": steps, "truncation": truncation, "progress": progress}
+            arguments = before | {name: new for name, new in changes.items() if new is not None}
+            new = cls._again(quench, arguments, functions)
+            require_same(rows, new._solver.recipe)
+            new._take_up(run, before["steps"], before["truncation"])
+        every = stored["checkpoint_every"] if checkpoint_every is None else checkpoint_every
+        new._checkpoint = Checkpoint(path, every, cls._KIND, new._contents)
+        new._checkpoint.take_over()
+        return new
+
+    @classmethod
+    def _again(cls: Any, problem: Any, arguments: dict[str, Any], more: dict[str, Any]) -> Any:
+        """A new run from stored `arguments`, and from the further ones given to `resume`."""
+        if more:
+            raise TypeError(f"{cls.__name__}.resume takes no argument {next(iter(more))!r}")
+        return cls(problem, **arguments)
+
+    def _settings(self) -> dict[str, Any]:
+        quench, arguments = readable(self._given).values()
+        del arguments["truncation"]
+        return {
+            "algorithm": type(self).__name__,
+            "quench": quench,
+            "dt": self._solver.recipe.dt,
+            **arguments,
+            **asdict(self._solver.truncation),
+            **({"earlier_truncations": readable(self._earlier)} if self._earlier else {}),
+        }
+
+    def _contents(self) -> dict[str, Any]:
+        (state, records, fault), grid = self._position, getattr(self._solver, "grid", None)
+        run = {
+            "records": mapped(torch.Tensor.detach, records),
+            "yielded": self._yielded,
+            "fault": fault and tuple(fault),
+            "earlier": self._earlier,
+            "state": as_dicts(state),
+            "gauge": [] if grid is None else gauge_of(grid),
+        }
+        return {**self._given, **encode({"rows": fingerprint(self._solver.recipe), "run": run})}
+
+    def _take_up(self, run: dict[str, Any], steps: int, truncation: Truncation) -> None:
+        """Move to the position of a stored run, unless that is of no use to this one."""
+        solver: Any = self._solver
+        if not steps and solver.steps:  # a run of no steps has no layers
+            return
+        with torch.no_grad():
+            state = solver.resumed(from_dicts(solver.STATE, run["state"]), steps, truncation)
+        if state is None:
+            return
+        if hasattr(solver, "grid"):
+            self._solver = replace(solver, grid=in_gauge(solver.grid, run["gauge"]))
+        sources, reason = solver.recipe.sources(), "steps read from a checkpoint carry no gradient"
+        records = [record._without_gradient(sources, reason) for record in run["records"]]
+        self._position = Position(state, records, run["fault"] and Fault(*run["fault"]))
+        self._yielded, self._earlier = run["yielded"], run["earlier"]
+        if truncation != solver.truncation and records and self._FIRST:
+            self._earlier.append({"until_step": len(records) - 1, **asdict(truncation)})

@@ -1,0 +1,84 @@
+"""What the driver asks of an algorithm.
+
+A solver is a frozen dataclass of settings, with three functions of a frozen state: `start`,
+`advance` and `read`. It has no loop, file, bar or warning of its own. Its state is a dataclass of
+tensors and numbers, and the names of its fields are the layout of its checkpoint.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from torch_transverse import inputs
+from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.networks.recipe import Recipe
+from torch_transverse.runtime.health import Fault
+
+State = TypeVar("State")
+
+
+class Reading(NamedTuple):
+    """The records that a state has completed, and the health checks that it has failed."""
+
+    records: Sequence[Any] = ()
+    faults: Sequence[Fault] = ()
+
+
+class Status(NamedTuple):
+    """How far a solver has come.
+
+    Attributes:
+        share: Of the whole cost, if that is known.
+        bond: The present bond dimension, by which the driver chooses the number of threads.
+    """
+
+    finished: bool
+    share: float | None
+    bond: int | None
+
+
+class Solver(ABC, Generic[State]):
+    """The mathematics of one algorithm."""
+
+    STATE: ClassVar[type]
+    recipe: Recipe
+    truncation: Truncation
+
+    @abstractmethod
+    def start(self) -> State:
+        """The state before any work."""
+
+    @abstractmethod
+    def advance(self, state: State) -> State:
+        """The state after one unit of work, which is all that an interrupt can lose."""
+
+    def read(self, state: State, known: int) -> Reading:
+        """What is new in a state, after `known` records have been read from earlier ones."""
+        return Reading()
+
+    @abstractmethod
+    def status(self, state: State) -> Status:
+        """Whether there is work left, and how much."""
+
+    def resumed(self, state: State, steps: int, truncation: Truncation) -> State | None:
+        """A state of a run with these `steps` and this `truncation`, fit to go on; or None."""
+        return state if (steps, truncation) == (self.steps, self.truncation) else None
+
+    def warning(self, fault: Fault) -> str:
+        """What the user is told of a fault."""
+        return (
+            f"results from t = {fault.step * self.recipe.dt:g} (step {fault.step}) on are not to "
+            f"be trusted: {fault.reason}. {self.remedy}.{self.recipe.unitarity_advice}"
+        )
+
+    @property
+    def remedy(self) -> str:
+        return "Raise max_bond"
+
+    @property
+    def steps(self) -> int:
+        return len(self.recipe.steps)
+
+    def require_steps(self, reached: int) -> None:
+        """Refuse to resume to an earlier time than a stored run has touched."""
+        inputs.whole_number(self.steps, "steps, to cover the work that is stored,", reached)

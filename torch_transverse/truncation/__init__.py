@@ -1,1 +1,0 @@
-"""Apply a column to a temporal MPS and compress the result."""

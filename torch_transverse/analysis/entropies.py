@@ -3,6 +3,7 @@
 The reduced transition matrix (RTM) of a pair is |right⟩⟨left| / ⟨left|right⟩ traced over one side
 of the cut, with nothing conjugated. Its eigenvalues are complex, and so are its entropies.
 Logarithms are natural, and they and all powers take the principal branch, with log(-1) = +iπ.
+A vector that is not an `MPS` raises TypeError; one with NaN raises ValueError or ArithmeticError.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +26,23 @@ _MAX_TWO_COPIES = 2**28  # entries of the largest array in a two-copy contractio
 
 @full_precision
 def rdm(mps: MPS, alpha: float = 1) -> Tensor:
-    """The real entanglement entropy of one vector: von Neumann's, or Rényi's of order `alpha`."""
+    """The entanglement entropy of one vector.
+
+    Args:
+        mps: The vector, of any norm.
+        alpha: The Rényi order; 1 is von Neumann's entropy.
+
+    Returns:
+        The real entropies [..., cuts].
+
+    Raises:
+        ValueError: If the vector is zero, or `alpha` is not positive.
+
+    Example:
+        >>> bell = tt.MPS.from_dense([1, 0, 0, 1], [2, 2])
+        >>> round(tt.entropies.rdm(bell).item(), 6)  # log 2
+        0.693147
+    """
     alpha = positive_number(alpha, "alpha")
     spectra = [_denoised(s) ** 2 for s in instance(mps, "mps", MPS).schmidt_values()]
     return _per_cut(_renyi, spectra, alpha, mps.log_scale.real)
@@ -33,7 +50,25 @@ def rdm(mps: MPS, alpha: float = 1) -> Tensor:
 
 @full_precision
 def generalized(left: MPS, right: MPS, alpha: float = 1) -> Tensor:
-    """The complex entropy -tr T log T of the RTM T, or log(tr T^alpha) / (1 - alpha)."""
+    """The entropy -tr T log T of the RTM T, or log(tr T^alpha) / (1 - alpha).
+
+    Args:
+        left: ⟨L|, which is not conjugated.
+        right: |R⟩.
+        alpha: The Rényi order.
+
+    Returns:
+        The complex entropies [..., cuts].
+
+    Raises:
+        ValueError: If the vectors are orthogonal or do not match, or `alpha` is not positive.
+
+    Example:
+        >>> left, right = (tt.MPS.from_dense(v, [2, 2]) for v in ([1, 0, 0, 1], [2, 0, 0, -1]))
+        >>> entropy = tt.entropies.generalized(left, right).item()  # T = diag(2, -1)
+        >>> round(entropy.real, 6), round(entropy.imag, 6)  # -2 log 2 + iπ
+        (-1.386294, 3.141593)
+    """
     alpha = positive_number(alpha, "alpha")
     pair = paired(left, right)
     return _per_cut(_renyi, _eigenvalues(pair), alpha, pair.past[0][..., 0, 0])
@@ -41,7 +76,24 @@ def generalized(left: MPS, right: MPS, alpha: float = 1) -> Tensor:
 
 @full_precision
 def tsallis(left: MPS, right: MPS, alpha: float = 2) -> Tensor:
-    """The complex Tsallis entropy (1 - tr T^alpha) / (alpha - 1) of the RTM T."""
+    """The Tsallis entropy (1 - tr T^alpha) / (alpha - 1) of the RTM T.
+
+    Args:
+        left: ⟨L|, which is not conjugated.
+        right: |R⟩.
+        alpha: The order; 1 is the limit -tr T log T.
+
+    Returns:
+        The complex entropies [..., cuts].
+
+    Raises:
+        ValueError: If the vectors are orthogonal or do not match, or `alpha` is not positive.
+
+    Example:
+        >>> bell = tt.MPS.from_dense([1, 0, 0, 1], [2, 2])
+        >>> round(tt.entropies.tsallis(bell.conj(), bell).real.item(), 6)  # 1 minus the purity
+        0.5
+    """
     alpha = positive_number(alpha, "alpha")
     pair = paired(left, right)
     return _per_cut(_tsallis, _eigenvalues(pair), alpha, pair.past[0][..., 0, 0])
@@ -57,6 +109,18 @@ def svd(left: MPS, right: MPS, alpha: float = 1, direction: str = "from_initial"
         alpha: The Rényi order.
         direction: "from_initial" traces out the past and keeps the future legs open;
             "from_final" does the opposite. Unlike the eigenvalues, the singular values differ.
+
+    Returns:
+        The entropies [..., cuts].
+
+    Raises:
+        ValueError: If the vectors are orthogonal or do not match, `alpha` is not positive, or
+            `direction` is unknown.
+
+    Example:
+        >>> left, right = (tt.MPS.from_dense(v, [2, 2]) for v in ([1, 0, 0, 1], [1, 0, 0, 1j]))
+        >>> round(tt.entropies.svd(left, right).item(), 6)  # log 2, for T = diag(1, i) / (1 + i)
+        0.693147
     """
     alpha = positive_number(alpha, "alpha")
     mirror = choice(direction, "direction", DIRECTIONS) == "from_initial"
@@ -69,16 +133,49 @@ def svd(left: MPS, right: MPS, alpha: float = 1, direction: str = "from_initial"
 
 @full_precision
 def spectrum(left: MPS, right: MPS) -> list[Tensor]:
-    """The RTM's eigenvalues [..., bond] at each cut, by falling modulus; they sum to 1."""
+    """The RTM's eigenvalues at each cut.
+
+    Args:
+        left: ⟨L|, which is not conjugated.
+        right: |R⟩.
+
+    Returns:
+        One complex array [..., bond] for each cut, by falling modulus; it sums to 1.
+
+    Raises:
+        ValueError: If the vectors are orthogonal or do not match.
+
+    Example:
+        >>> left, right = (tt.MPS.from_dense(v, [2, 2]) for v in ([1, 0, 0, 1], [2, 0, 0, -1]))
+        >>> tt.entropies.spectrum(left, right)[0].real.round(decimals=6).tolist()
+        [2.0, -1.0]
+    """
     return _eigenvalues(paired(left, right))
 
 
 @full_precision
 def segment(left: MPS, right: MPS, sites: range | tuple[int, int]) -> Tensor:
-    """The complex Rényi-2 entropy -log tr T² of the RTM of the sites start, …, stop - 1.
+    """The Rényi-2 entropy -log tr T² of the RTM of the sites start, …, stop - 1.
 
-    `sites` is (start, stop) or a range. Pass `mps.conj(), mps` for the ordinary entropy. Memory
-    grows as bond⁴ and time as bond⁵.
+    Pass `mps.conj(), mps` for the ordinary entropy. Memory grows as bond⁴ and time as bond⁵.
+
+    Args:
+        left: ⟨L|, which is not conjugated.
+        right: |R⟩.
+        sites: (start, stop), or a range.
+
+    Returns:
+        One complex entropy for each member of the batch.
+
+    Raises:
+        TypeError: If `sites` is neither a pair nor a range of step 1.
+        ValueError: If the vectors are orthogonal or do not match, the segment is empty or leaves
+            the chain, or an array would exceed 2²⁸ entries.
+
+    Example:
+        >>> ghz = tt.MPS.from_dense([1, 0, 0, 0, 0, 0, 0, 1], [2, 2, 2])
+        >>> round(tt.entropies.segment(ghz.conj(), ghz, (1, 2)).real.item(), 6)  # log 2
+        0.693147
     """
     pair = paired(left, right)
     return _renyi_2(pair, _sites(sites, "sites", len(left)))
@@ -88,7 +185,27 @@ def segment(left: MPS, right: MPS, sites: range | tuple[int, int]) -> Tensor:
 def mutual_information(
     left: MPS, right: MPS, first: range | tuple[int, int], second: range | tuple[int, int]
 ) -> Tensor:
-    """S₂(first) + S₂(second) - S₂(both), for two disjoint segments as in `segment`."""
+    """S₂(first) + S₂(second) - S₂(both), for two disjoint segments as in `segment`.
+
+    Args:
+        left: ⟨L|, which is not conjugated.
+        right: |R⟩.
+        first: (start, stop), or a range.
+        second: The other segment, before or after it.
+
+    Returns:
+        One complex value for each member of the batch.
+
+    Raises:
+        TypeError: As in `segment`.
+        ValueError: If the segments share a site, or as in `segment`.
+
+    Example:
+        >>> bell = tt.MPS.from_dense([1, 0, 0, 1], [2, 2])
+        >>> information = tt.entropies.mutual_information(bell.conj(), bell, (0, 1), (1, 2))
+        >>> round(information.real.item(), 6)  # 2 log 2
+        1.386294
+    """
     pair = paired(left, right)
     a, b = _sites(first, "first", len(left)), _sites(second, "second", len(left))
     if a & b:

@@ -9,7 +9,22 @@ from torch_transverse.machine.settings import full_precision
 
 @full_precision
 def expm(a: Tensor) -> Tensor:
-    """exp(a) for a [..., n, n], exact to rounding and differentiable."""
+    """The matrix exponential, exact to rounding and differentiable.
+
+    Args:
+        a: Matrices [..., n, n].
+
+    Returns:
+        exp(a), in the shape of `a`.
+
+    Raises:
+        ArithmeticError: If an entry of `a` is not finite.
+
+    Example:
+        >>> X = torch.tensor([[0, 1], [1, 0]], dtype=torch.complex128)
+        >>> torch.allclose(tt.linalg.expm(0.5j * torch.pi * X), 1j * X)
+        True
+    """
     require_finite(a)
     matrices = a.reshape(-1, *a.shape[-2:])
     # For a lone matrix of small norm torch picks a short series that errs by up to 2e-10.

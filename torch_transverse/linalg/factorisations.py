@@ -21,7 +21,14 @@ from torch_transverse.linalg.rank import kept_rank
 
 
 class SVD(NamedTuple):
-    """a ≈ u diag(s) vh, and the discarded share of the weight."""
+    """a ≈ u diag(s) vh.
+
+    Attributes:
+        u: [..., m, rank], with orthonormal columns.
+        s: [..., rank], the falling singular values.
+        vh: [..., rank, n], with orthonormal rows.
+        discarded: [...], the dropped share of the weight.
+    """
 
     u: Tensor
     s: Tensor
@@ -30,7 +37,13 @@ class SVD(NamedTuple):
 
 
 class Eigh(NamedTuple):
-    """a ≈ vectors diag(values) vectors†, and the discarded share of Σ|values|."""
+    """a ≈ vectors diag(values) vectors†.
+
+    Attributes:
+        values: [..., rank], real, by falling modulus.
+        vectors: [..., n, rank], with orthonormal columns.
+        discarded: [...], the dropped share of Σ|values|.
+    """
 
     values: Tensor
     vectors: Tensor
@@ -38,7 +51,13 @@ class Eigh(NamedTuple):
 
 
 class Eig(NamedTuple):
-    """a vectors = vectors diag(values), and the discarded share of Σ|values|."""
+    """a vectors = vectors diag(values).
+
+    Attributes:
+        values: [..., rank], complex, by falling modulus.
+        vectors: [..., n, rank], with the right eigenvectors as columns.
+        discarded: [...], the dropped share of Σ|values|.
+    """
 
     values: Tensor
     vectors: Tensor
@@ -48,7 +67,25 @@ class Eig(NamedTuple):
 def svd(
     a: Tensor, max_bond: int | None = None, cutoff: float | None = None, power: float = 2
 ) -> SVD:
-    """The singular value decomposition, truncated by the weights s**power."""
+    """The truncated singular value decomposition.
+
+    Args:
+        a: Matrices [..., m, n].
+        max_bond: The largest rank, or None for no limit.
+        cutoff: The share of the weight that may be dropped, or None for no cut by weight.
+        power: The weights are s**power.
+
+    Returns:
+        The `SVD` (u, s, vh, discarded).
+
+    Raises:
+        ArithmeticError: If an entry is not finite, or every solver fails.
+
+    Example:
+        >>> u, s, vh, discarded = tt.linalg.svd(torch.tensor([[0.0, 3], [4, 0]]), max_bond=1)
+        >>> round(s.item(), 4), round(discarded.item(), 4)  # 3² / (3² + 4²) is dropped
+        (4.0, 0.36)
+    """
 
     def finish(s: Tensor, u: Tensor, vh: Tensor) -> SVD:
         rank, discarded = kept_rank(tainted(relative_weights(s, power), u, vh), max_bond, cutoff)
@@ -60,7 +97,21 @@ def svd(
 def eigh(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eigh:
     """The eigenpairs of largest modulus of a Hermitian matrix, which may be indefinite.
 
-    Only the lower triangle enters the result.
+    Args:
+        a: Matrices [..., n, n]. Only the lower triangle enters the result.
+        max_bond: The largest rank, or None for no limit.
+        cutoff: The share of Σ|values| that may be dropped, or None for no cut by weight.
+
+    Returns:
+        The `Eigh` (values, vectors, discarded).
+
+    Raises:
+        ArithmeticError: If an entry is not finite, or every solver fails.
+
+    Example:
+        >>> exchange = torch.eye(4)[[0, 2, 1, 3]] / 2 - torch.eye(4) / 4  # S·S of two spins
+        >>> [round(value, 4) for value in tt.linalg.eigh(exchange).values.tolist()]
+        [-0.75, 0.25, 0.25, 0.25]
     """
 
     def finish(values: Tensor, vectors: Tensor) -> Eigh:
@@ -71,7 +122,24 @@ def eigh(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) ->
 
 
 def eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eig:
-    """The eigenvalues of largest modulus of any square matrix, and unit right eigenvectors."""
+    """The eigenvalues of largest modulus of any square matrix, and unit right eigenvectors.
+
+    Args:
+        a: Matrices [..., n, n].
+        max_bond: The largest rank, or None for no limit.
+        cutoff: The share of Σ|values| that may be dropped, or None for no cut by weight.
+
+    Returns:
+        The `Eig` (values, vectors, discarded).
+
+    Raises:
+        ArithmeticError: If an entry is not finite, or every solver fails.
+
+    Example:
+        >>> markov = torch.tensor([[0.9, 0.3], [0.1, 0.7]])  # 1, and the trace minus 1
+        >>> [round(value, 4) for value in tt.linalg.eig(markov).values.real.tolist()]
+        [1.0, 0.6]
+    """
 
     def finish(values: Tensor, vectors: Tensor) -> Eig:
         return Eig(*_leading(values, vectors, max_bond, cutoff, vectors))
@@ -81,7 +149,22 @@ def eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> 
 
 
 def qr(a: Tensor) -> tuple[Tensor, Tensor]:
-    """a = q r, with orthonormal columns in q [..., m, min(m, n)] and r upper triangular."""
+    """The reduced QR factorisation.
+
+    Args:
+        a: Matrices [..., m, n].
+
+    Returns:
+        (q, r) with a = q r, orthonormal columns in q [..., m, min(m, n)] and r upper triangular.
+
+    Raises:
+        ArithmeticError: If an entry is not finite, or every solver fails.
+
+    Example:
+        >>> q, r = tt.linalg.qr(torch.tensor([[3.0], [4.0]]))
+        >>> round(r.abs().item(), 4)  # the length of the column
+        5.0
+    """
 
     def finish(r: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
         require_finite(q, r)

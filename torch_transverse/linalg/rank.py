@@ -27,6 +27,11 @@ def kept_rank(
 
     Raises:
         ArithmeticError: If a weight is not finite.
+
+    Example:
+        >>> rank, dropped = tt.linalg.kept_rank(torch.tensor([0.9, 0.09, 0.01]), None, cutoff=0.05)
+        >>> rank, round(dropped.item(), 6)
+        (2, 0.01)
     """
     rank, shares = rank_and_shares(weights, max_bond, cutoff, total)
     return rank, share_tensor(shares, weights)

@@ -22,7 +22,13 @@ _NEWTON_STEPS = 60  # each step at least halves a large error, and squares a sma
 
 
 class Takagi(NamedTuple):
-    """a ≈ u diag(s) uᵀ, and the discarded share of the weight."""
+    """a ≈ u diag(s) uᵀ.
+
+    Attributes:
+        u: [..., n, rank], with orthonormal complex columns.
+        s: [..., rank], the falling singular values.
+        discarded: [...], the dropped share of the weight.
+    """
 
     u: Tensor
     s: Tensor
@@ -32,9 +38,25 @@ class Takagi(NamedTuple):
 def takagi(
     a: Tensor, max_bond: int | None = None, cutoff: float | None = None, power: float = 2
 ) -> Takagi:
-    """a = u diag(s) uᵀ with orthonormal complex columns u, truncated by the weights s**power.
+    """a = u diag(s) uᵀ with orthonormal complex columns u, truncated.
 
-    Only the symmetric part of `a` counts.
+    Args:
+        a: Matrices [..., n, n]. Only the symmetric part counts.
+        max_bond: The largest rank, or None for no limit.
+        cutoff: The share of the weight that may be dropped, or None for no cut by weight.
+        power: The weights are s**power.
+
+    Returns:
+        The `Takagi` (u, s, discarded).
+
+    Raises:
+        ArithmeticError: If an entry is not finite, or every solver fails.
+
+    Example:
+        >>> a = torch.tensor([[1, 1j], [1j, -1]], dtype=torch.complex128)  # a² = 0, but s = (2, 0)
+        >>> u, s, _ = tt.linalg.takagi(a, max_bond=1)
+        >>> round(s.item(), 6), torch.allclose(u * s @ u.mT, a)
+        (2.0, True)
     """
 
     def finish(s: Tensor, u: Tensor) -> Takagi:
@@ -69,11 +91,23 @@ TAKAGI_ROUTES: tuple[Route, ...] = tuple(partial(_takagi, route) for route in HE
 def orthogonal_eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> Eig:
     """The eigenpairs of largest modulus of a complex symmetric matrix, with vectorsᵀ vectors = 1.
 
-    Only the symmetric part of `a` counts.
+    Args:
+        a: Matrices [..., n, n]. Only the symmetric part counts.
+        max_bond: The largest rank, or None for no limit.
+        cutoff: The share of Σ|values| that may be dropped, or None for no cut by weight.
+
+    Returns:
+        The `Eig` (values, vectors, discarded).
 
     Raises:
         ArithmeticError: If a kept eigenvector has vᵀv = 0 within the precision, which is to say
-            that the matrix is defective there.
+            that the matrix is defective there; or as in `eig`.
+
+    Example:
+        >>> a = torch.tensor([[6, 2j], [2j, 1]], dtype=torch.complex128)  # trace 7, determinant 10
+        >>> values, o, _ = tt.linalg.orthogonal_eig(a)
+        >>> values.real.round(decimals=6).tolist(), torch.allclose(o * values @ o.mT, a)
+        ([5.0, 2.0], True)
     """
     a = _symmetric_part(a)
     scale = magnitude(a)

@@ -13,7 +13,18 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Chain:
-    """The device and complex dtype of a run, and its number of sites (None: infinite)."""
+    """The chain that a model builds its rows for.
+
+    Args:
+        device: Where the run's arrays are.
+        dtype: Their complex dtype.
+        sites: The number of sites. None is the infinite chain.
+
+    Example:
+        >>> chain = tt.models.Chain(torch.device("cpu"), torch.complex128)
+        >>> tt.Ising(J=1, g=0.5).speed(0.0, chain)  # 2 min(|J|, |g|)
+        1.0
+    """
 
     device: torch.device
     dtype: torch.dtype

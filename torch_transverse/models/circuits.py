@@ -46,6 +46,16 @@ class Brickwork(Circuit):
     Args:
         gate: A unitary d² × d² matrix, or its legs [out, out, in, in]; a batch of them, a
             function of time, or `PerSite` with one for each bond.
+
+    Raises:
+        TypeError: If `gate` does not hold numbers.
+        ValueError: If it is not a finite, unitary d² × d² matrix with d ≥ 2.
+
+    Example:
+        >>> swaps = tt.Brickwork(torch.eye(4)[[0, 2, 1, 3]])  # each spin moves two sites a step
+        >>> result = tt.LightCone(tt.Quench(swaps, ["up", "down", "down", "down"]), 2, "Z").run()
+        >>> result.values["Z"].real.round(decimals=6).tolist()
+        [1.0, -1.0, 1.0]
     """
 
     def __init__(self, gate: Any) -> None:
@@ -76,6 +86,16 @@ class StepTensors(Model):
         bulk: The tensor of every inner site.
         right: The tensor of the last site; its right leg has size 1.
         cooling: The (left, bulk, right) tensors of one step in imaginary time, in the same shapes.
+
+    Raises:
+        TypeError: If a tensor does not hold numbers, or `cooling` is not three tensors.
+        ValueError: If a tensor is not finite or differs by site, or shapes or batches do not fit.
+
+    Example:
+        >>> flip = torch.tensor([[0, 1], [1, 0]]).reshape(2, 1, 1, 2)  # X on every site
+        >>> result = tt.LightCone(tt.Quench(tt.StepTensors(flip, flip, flip), "up"), 2, "Z").run()
+        >>> result.values["Z"].real.round(decimals=6).tolist()
+        [1.0, -1.0, 1.0]
     """
 
     is_circuit = True

@@ -49,11 +49,38 @@ class PerSite(_Entries):
 
     On an infinite chain the entries are a unit cell. On a finite chain there is one per site, one
     per bond, or a cell that repeats. Entry x of a bond coupling joins sites x and x + 1.
+
+    Args:
+        entries: A list, or an array whose first axis runs along the chain.
+
+    Raises:
+        TypeError: If `entries` is not a list or an array with an axis.
+        ValueError: If it is empty.
+
+    Example:
+        >>> dimerised = tt.XXZ(J=tt.PerSite([-1, 0]), delta=1)  # a singlet has -3/4 on two sites
+        >>> result = tt.LightCone(tt.Quench(dimerised, "dimer", dt=0.1), 1, "energy").run()
+        >>> round(result.values["energy"][-1].real.item(), 6)
+        -0.375
     """
 
 
 class Batch(_Entries):
-    """Initial states, or constant couplings, that run together as one batch."""
+    """Initial states, or constant couplings, that run together as one batch.
+
+    Args:
+        entries: A list, or an array whose first axis runs over the members.
+
+    Raises:
+        TypeError: If `entries` is not a list or an array with an axis.
+        ValueError: If it is empty.
+
+    Example:
+        >>> quench = tt.Quench(tt.Ising(J=1, g=0.5), tt.Batch(["up", "down", "+"]), dt=0.1)
+        >>> energy = tt.LightCone(quench, 1, "energy").run().values["energy"]
+        >>> energy[:, 0].real.round(decimals=6).tolist()  # -g, g and -J
+        [-0.5, 0.5, -1.0]
+    """
 
 
 class Coupling:

@@ -27,6 +27,15 @@ class Ising(BondModel):
         J: The coupling of neighbours.
         g: The transverse field.
         h: The longitudinal field.
+
+    Raises:
+        TypeError: If a coupling does not hold numbers.
+        ValueError: If one is not real and finite, or batches differ in size.
+
+    Example:
+        >>> result = tt.LightCone(tt.Quench(tt.Ising(J=1, g=0), "up", dt=0.25), 2, "Z").run()
+        >>> round(result.values["Z"][-1].real.item(), 6)  # cos²(2Jt) at t = 0.5
+        0.291927
     """
 
     def __init__(self, J: Any, g: Any, h: Any = 0) -> None:
@@ -64,6 +73,16 @@ class KickedIsing(Circuit):
         J: The angle of the coupling.
         g: The angle of the kick.
         h: The angle of the longitudinal field.
+
+    Raises:
+        TypeError: If an angle does not hold numbers.
+        ValueError: If one is not real and finite, or batches differ in size.
+
+    Example:
+        >>> model = tt.KickedIsing(J=0.3, g=torch.pi / 2)  # each kick reverses X
+        >>> result = tt.LightCone(tt.Quench(model, "+"), 3, "X").run()
+        >>> result.values["X"].real.round(decimals=6).tolist()
+        [1.0, -1.0, 1.0, -1.0]
     """
 
     def __init__(self, J: Any, g: Any, h: Any = 0) -> None:

@@ -25,6 +25,18 @@ class LongRange(BlockModel):
         pairs: Tuples (c, P, Q, distance), for c Σ P(x) Q(x + distance).
         decaying: Tuples (c, P, Q, decay), for c Σ decay^(r - 1) P(x) Q(x + r) over all r ≥ 1,
             with |decay| < 1.
+
+    Raises:
+        TypeError: If an argument is not a list of such tuples.
+        ValueError: If no term joins two sites, the sum is not Hermitian, a distance or a decay is
+            out of range, a term differs by site, or shapes or batches do not fit.
+
+    Example:
+        >>> Z = [[1, 0], [0, -1]]
+        >>> model = tt.LongRange(pairs=[(1, Z, Z, 1), (0.25, Z, Z, 2)])
+        >>> result = tt.LightCone(tt.Quench(model, "neel", dt=0.01), 1, "energy").run()
+        >>> round(result.values["energy"][0].real.item(), 6)  # -J₁ + J₂
+        -0.75
     """
 
     def __init__(

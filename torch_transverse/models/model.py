@@ -27,6 +27,18 @@ class Model(ABC):
         cell: The period of its couplings along the chain.
         is_circuit: Whether its step is given as such, and needs no `dt`.
         orders: The Trotter orders that it supports.
+
+    Raises:
+        ValueError: If the batches of `couplings` differ in size.
+
+    Example:
+        >>> class Precession(tt.models.Model):  # H = Σ X
+        ...     def rows(self, time, dt, chain):
+        ...         X = torch.tensor([[[0, 1], [1, 0]]], device=chain.device, dtype=chain.dtype)
+        ...         return [tt.models.OnSite((tt.linalg.expm(-1j * dt * X),))]
+        >>> result = tt.LightCone(tt.Quench(Precession(dim=2), "up", dt=0.25), 2, "Z").run()
+        >>> round(result.values["Z"][-1].real.item(), 6)  # cos(2t) at t = 0.5
+        0.540302
     """
 
     dim: int
@@ -51,10 +63,20 @@ class Model(ABC):
 
     @abstractmethod
     def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
-        """One symmetric second-order step with the couplings at `time`; the first row acts first.
+        """One symmetric second-order step.
 
-        `dt = -1j * abs(dt)` is imaginary time. The kinds of rows, and which bonds carry gates,
-        depend on neither `time` nor `dt`.
+        Args:
+            time: When the couplings are read.
+            dt: The length of the step; `-1j * abs(dt)` is imaginary time.
+            chain: The device, dtype and number of sites to build for.
+
+        Returns:
+            The rows; the first acts first. Their kinds, and which bonds carry gates, depend on
+            neither `time` nor `dt`.
+
+        Raises:
+            ValueError: If `dt` is imaginary and the model has no such step, a `PerSite` does not
+                fit `chain`, or a drive gives a value that the model refuses.
         """
 
     def _meet(self, time: float) -> None:
@@ -65,11 +87,18 @@ class Model(ABC):
         self.batch = common_batch([*sizes, ("the model", self.batch)])
 
     def speed(self, time: float, chain: Chain) -> float:
-        """Sites per unit time at which correlations spread; infinity asks for the full cone."""
+        """Sites per unit time at which correlations spread on `chain` at `time`.
+
+        Infinity asks for the full cone.
+        """
         return math.inf
 
     def energy(self, time: float, chain: Chain) -> list[Term]:
-        """The terms of H that start in one unit cell, or anywhere on a finite chain."""
+        """The terms of H at `time` that start in one unit cell, or anywhere on a finite `chain`.
+
+        Raises:
+            ValueError: If the model has no Hamiltonian, or its terms span too many sites.
+        """
         raise ValueError(
             f"{type(self).__name__} has no 'energy': it gives a time step, not a Hamiltonian; "
             "pass the operator that you mean as a matrix"

@@ -82,6 +82,18 @@ class MPOHamiltonian(BlockModel):
         B: [χ, d, d].
         C: [χ, d, d].
         D: [d, d]; None is zero.
+
+    Raises:
+        TypeError: Unless either W alone, or at least B and C, are given.
+        ValueError: If W has another form, H is not Hermitian, a block differs by site, or shapes
+            or batches do not fit.
+
+    Example:
+        >>> Z = torch.tensor([[1.0, 0], [0, -1]])
+        >>> model = tt.MPOHamiltonian(B=[Z], C=[-Z], D=-0.5 * Z)  # H = -Σ (ZZ + Z/2)
+        >>> result = tt.LightCone(tt.Quench(model, "up", dt=0.01), 1, "energy").run()
+        >>> round(result.values["energy"][0].real.item(), 6)
+        -1.5
     """
 
     def __init__(

@@ -34,6 +34,17 @@ class NearestNeighbor(BondModel):
     Args:
         bond: A Hermitian d² × d² matrix, with site x as the first Kronecker factor.
         field: A Hermitian d × d matrix. Either may be a batch, a function of time or `PerSite`.
+
+    Raises:
+        TypeError: If a matrix does not hold numbers.
+        ValueError: If one is not finite and Hermitian, or shapes or batches do not fit.
+
+    Example:
+        >>> X = torch.tensor([[0, 1], [1, 0]])
+        >>> quench = tt.Quench(tt.NearestNeighbor(-torch.kron(X, X)), "up", dt=0.25)
+        >>> result = tt.LightCone(quench, 2, "Z").run()
+        >>> round(result.values["Z"][-1].real.item(), 6)  # cos²(2t) at t = 0.5
+        0.291927
     """
 
     def __init__(self, bond: Any, field: Any = None) -> None:

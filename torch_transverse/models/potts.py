@@ -21,6 +21,15 @@ class Potts(BondModel):
     Args:
         J: The coupling of neighbours.
         g: The transverse field.
+
+    Raises:
+        TypeError: If a coupling does not hold numbers.
+        ValueError: If one is not real and finite, or batches differ in size.
+
+    Example:
+        >>> result = tt.LightCone(tt.Quench(tt.Potts(J=1, g=0.5), "up", dt=0.1), 1, "energy").run()
+        >>> round(result.values["energy"][0].real.item(), 6)  # -2J in an ordered state
+        -2.0
     """
 
     def __init__(self, J: Any, g: Any) -> None:

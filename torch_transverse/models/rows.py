@@ -10,23 +10,44 @@ import torch
 
 @dataclass(frozen=True, eq=False)
 class OnSite:
-    """One matrix [batch, out, in] on each site."""
+    """A row of one matrix on each site.
+
+    Args:
+        operators: One array [batch, out, in] for each site of the unit cell.
+
+    Example:
+        >>> chain = tt.models.Chain(torch.device("cpu"), torch.complex128)
+        >>> kick = tt.KickedIsing(J=1, g=tt.PerSite([0.1, 0.2])).rows(0.0, 1.0, chain)[-1]
+        >>> [round(u[0, 0, 0].angle().item(), 6) for u in kick.operators]  # ⟨up|exp(igZ)|up⟩
+        [0.1, 0.2]
+    """
 
     operators: tuple[torch.Tensor, ...]
 
     @property
     def cell(self) -> int:
+        """The period of the row along the chain."""
         return len(self.operators)
 
 
 @dataclass(frozen=True, eq=False)
 class Gates:
-    """One matrix [batch, d², d²], or None, on each bond (x, x + 1); gates that touch commute."""
+    """A row of two-site gates, in which gates that touch commute.
+
+    Args:
+        gates: One matrix [batch, d², d²], or None, for each bond (x, x + 1) of the unit cell.
+
+    Example:
+        >>> swap = torch.eye(4, dtype=torch.complex128)[None, [0, 2, 1, 3]]
+        >>> tt.models.Gates((swap, None)).cell  # swaps do not commute, so only the even bonds
+        2
+    """
 
     gates: tuple[torch.Tensor | None, ...]
 
     @property
     def cell(self) -> int:
+        """The period of the row along the chain."""
         return len(self.gates)
 
 

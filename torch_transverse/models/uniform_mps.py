@@ -21,6 +21,17 @@ class UniformMPS:
 
     Args:
         tensors: One array with the legs [left, site, right], or a list of them for a unit cell.
+
+    Raises:
+        TypeError: If `tensors` does not hold numbers.
+        ValueError: If a tensor is zero or not finite, or the legs do not match round the cell.
+
+    Example:
+        >>> r = 2**0.5
+        >>> aklt = tt.UniformMPS([[[0, r], [-1, 0], [0, 0]], [[0, 0], [0, 1], [-r, 0]]])
+        >>> result = tt.LightCone(tt.Quench(tt.XXZ(-1, 1, spin=1), aklt, dt=0.1), 0, "SzSz").run()
+        >>> round(result.values["SzSz"][0].real.item(), 6)  # -4/9
+        -0.444444
     """
 
     def __init__(self, tensors: Any) -> None:
@@ -41,6 +52,16 @@ class UniformMPS:
         Args:
             vector: The dim**n amplitudes of a cell of n sites, with the first site slowest.
             dim: The dimension of one site.
+
+        Returns:
+            The state, with a unit cell of n sites.
+
+        Raises:
+            ValueError: If `vector` is zero, is not finite or has another size, or `dim` is below 2.
+
+        Example:
+            >>> tt.UniformMPS.from_cell([0, 1, -1, 0])  # singlets, with no bond between them
+            UniformMPS(dim=2, bonds=[1, 2])
         """
         dim = whole_number(dim, "dim", minimum=2)
         read = functools.partial(_split_cell, plain(vector, "vector"), dim)
@@ -50,10 +71,14 @@ class UniformMPS:
 
     @classmethod
     def from_tenpy(cls, psi: Any) -> "UniformMPS":
-        """The state of an infinite TeNPy MPS.
+        """The state of the infinite TeNPy MPS `psi`.
 
         Spins are reordered to run from up to down. Other sites take the order that they have in
         TeNPy without conserved charges. A grouped site is the Kronecker product of its parts.
+
+        Raises:
+            TypeError: If `psi` is not a TeNPy MPS.
+            ValueError: If it is not infinite or not pure, or a grouped site lacks state labels.
         """
         if not hasattr(psi, "get_B"):
             raise TypeError(f"psi must be a TeNPy MPS, got {type(psi).__name__}")

@@ -31,6 +31,17 @@ class XXZ(BondModel):
         scheme: How a step is split. "brickwork" takes the even bonds for dt/2, the odd ones, and
             the even ones again; it conserves Σ Sz. "axes" takes the rows XX/2, YY/2, ZZ, YY/2,
             XX/2; it is the same on every site. "auto" is "brickwork".
+
+    Raises:
+        TypeError: If a coupling or `spin` does not hold numbers.
+        ValueError: If a coupling is not real and finite, batches differ in size, `spin` is not a
+            positive multiple of 0.5, or `scheme` is unknown.
+
+    Example:
+        >>> quench = tt.Quench(tt.XXZ(J=-1, delta=1), "neel", dt=0.1)
+        >>> energy = tt.LightCone(quench, 1, "energy").run().values["energy"]
+        >>> round(energy[0].real.item(), 6)  # J delta / 4 per site
+        -0.25
     """
 
     def __init__(

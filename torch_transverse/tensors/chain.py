@@ -59,7 +59,10 @@ class Chain:
         device: Device = None,
         dtype: torch.dtype = torch.complex128,
     ) -> Self:
-        """A random chain of norm 1 on `sites` (sizes or indices), with bonds up to `bond_dim`."""
+        """A random chain of norm 1 on `sites` (sizes or indices), with bonds up to `bond_dim`.
+
+        It is on `device` and in `dtype`. A `seed` gives the same chain on every device.
+        """
         indices, bond = site_indices(sites), whole_number(bond_dim, "bond_dim", 1)
         legs = [(index.dim,) * (len(cls._LEGS) - 2) for index in indices]
         bonds = [1] * (len(legs) + 1)
@@ -72,7 +75,10 @@ class Chain:
 
     @classmethod
     def product(cls: type[Self], factors: Iterable[Any], sites: Any = None) -> Self:
-        """The product of one vector (for an MPO, one matrix) per site; each may be a batch."""
+        """The product of `factors`: one vector (for an MPO, one matrix), or a batch, per site.
+
+        `sites` are the physical indices; new ones by default.
+        """
         arrays = [as_array(factor, "each factor") for factor in listed(factors, "factors")]
         legs = len(cls._LEGS) - 2
         if any(array.ndim < legs for array in arrays):
@@ -86,7 +92,7 @@ class Chain:
         device: Device = None,
         dtype: torch.dtype = torch.complex128,
     ) -> Self:
-        """A chain from plain arrays in the class's leg order, copied to `device`."""
+        """A chain from plain `arrays` in the class's leg order, copied to `device` in `dtype`."""
         return cls(arrays).to(device_of(device), dtype)
 
     def to_numpy(self) -> list[np.ndarray]:
@@ -132,7 +138,7 @@ class Chain:
         return self.arrays[0].dtype if self.arrays else self.log_scale.dtype
 
     def to(self: Self, device: Device = None, dtype: torch.dtype | None = None) -> Self:
-        """The chain on another device or in another precision."""
+        """The chain on `device` and in `dtype`; TypeError if that drops an imaginary part."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         arrays = [converted(array, device, dtype) for array in self.arrays]
@@ -151,7 +157,11 @@ class Chain:
         return self.log_norm().exp()
 
     def normalized(self: Self) -> Self:
-        """The chain divided by its norm, in canonical form with its center at site 0."""
+        """The chain divided by its norm, in canonical form with its center at site 0.
+
+        Raises:
+            ValueError: If the norm is zero or not finite.
+        """
         unit = self._centered(0)
         if not unit.log_scale.isfinite().all():
             raise ValueError(
@@ -160,7 +170,11 @@ class Chain:
         return self._with(unit.arrays, 1j * unit.log_scale.imag)
 
     def canonical(self: Self, center: int = 0) -> Self:
-        """The same chain with isometries on both sides of `center` and its norm in `log_scale`."""
+        """The same chain with isometries on both sides of `center` and its norm in `log_scale`.
+
+        Raises:
+            ValueError: If `center` is not a site; negative ones count from the end.
+        """
         site = whole_number(center, "center", -math.inf)
         if self.arrays and not -len(self) <= site < len(self):
             raise ValueError(f"center must be one of the {len(self)} sites, got {center!r}")

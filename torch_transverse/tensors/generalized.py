@@ -75,15 +75,25 @@ def generalized_canonical(
     """The same two vectors, in a gauge whose overlap environments from one side are identities.
 
     An environment of lower rank becomes diag(1, …, 1, 0, …, 0); singular values below eps^(3/4)
-    of the largest count as zero. The whole overlap moves into the two `log_scale`s.
+    of the largest count as zero.
 
     Args:
         left: ⟨L|, which is not conjugated.
         right: |R⟩. If it is None or `left` itself, both results are one MPS.
         direction: "from_initial" or "from_final", the side the environments grow from.
 
+    Returns:
+        (left, right) in the new gauge, with the whole overlap in the two `log_scale`s.
+
     Raises:
-        ValueError: If the vectors are orthogonal.
+        TypeError: If a vector is not an MPS.
+        ValueError: If the vectors are orthogonal or do not match, or `direction` is unknown.
+
+    Example:
+        >>> pair = [tt.MPS.from_dense(vector, [2, 2]) for vector in ([1, 2, 3, 4], [1, 0, 0, 1])]
+        >>> left, right = tt.generalized_canonical(*pair)
+        >>> round((left.log_scale + right.log_scale).exp().real.item(), 6)  # ⟨L|R⟩ = 1 + 4
+        5.0
     """
     mirror = choice(direction, "direction", DIRECTIONS) == "from_final"
     pair = paired(left, left if right is None else right, mirror)

@@ -13,6 +13,15 @@ class Index:
         dim: The size of the leg.
         tags: Comma-separated words that describe it, such as "site,t=3". They help to read and
             to find an index, and play no part in its identity.
+
+    Raises:
+        TypeError: If `dim` is not a number, or `tags` not a string.
+        ValueError: If `dim` is not a whole number of at least 1.
+
+    Example:
+        >>> s = tt.Index(2, "site")
+        >>> s == tt.Index(2, "site"), s == s.prime(), s == s.prime().noprime()
+        (False, False, True)
     """
 
     __slots__ = ("_dim", "_key", "_tags")
@@ -39,7 +48,7 @@ class Index:
         return self._key[1]
 
     def prime(self, increment: int = 1) -> "Index":
-        """The same index with `increment` more primes."""
+        """The same index with `increment` more primes; ValueError if that leaves fewer than 0."""
         level = self.prime_level + whole_number(increment, "increment", -self.prime_level)
         primed = object.__new__(Index)
         primed._dim, primed._tags, primed._key = self._dim, self._tags, (self._key[0], level)
@@ -50,7 +59,7 @@ class Index:
         return self.prime(-self.prime_level)
 
     def sim(self, tags: str | None = None) -> "Index":
-        """A new index with the same size and primes, and the same tags unless others are given."""
+        """A new index with the same size and primes, and the same tags unless `tags` is given."""
         return Index(self._dim, self._tags if tags is None else tags).prime(self.prime_level)
 
     def has_tags(self, tags: str) -> bool:

@@ -22,6 +22,17 @@ class MPO(Chain):
             The legs out and in have equal sizes, and the two outer bonds have size 1.
         sites: The physical indices; new ones by default.
         log_scale: The complex logarithm of a prefactor, one per member of the batch; 0 by default.
+
+    Raises:
+        TypeError: If `arrays` is not a list of arrays, or `sites` holds anything but indices.
+        ValueError: If legs, batches, devices or `sites` do not fit, or there is neither an array
+            nor a `log_scale`.
+
+    Example:
+        >>> cnot = tt.MPO.from_dense(torch.eye(4)[[0, 1, 3, 2]], [2, 2])
+        >>> bell = cnot @ tt.MPS.product([[1, 1], [1, 0]])  # |00⟩ + |10⟩ becomes |00⟩ + |11⟩
+        >>> bell.dense().abs().round(decimals=4).tolist()
+        [1.0, 0.0, 0.0, 1.0]
     """
 
     _LEGS = ("left", "out", "in", "right")
@@ -30,7 +41,13 @@ class MPO(Chain):
     def from_dense(
         cls, matrix: Any, sites: Dims, max_bond: int | None = None, cutoff: float | None = None
     ) -> "MPO":
-        """The MPO of a matrix [..., n, n] on `sites` (sizes or indices), site 0 running slowest."""
+        """The MPO of `matrix` [batch?, n, n] on `sites` (sizes or indices), site 0 running slowest.
+
+        Each cut keeps at most `max_bond` values; `cutoff` is the share of Σs² that it may drop.
+
+        Raises:
+            ValueError: If n is not the product of the sizes, or a limit is out of range.
+        """
         array, indices = as_array(matrix, "matrix"), site_indices(sites)
         dims = [index.dim for index in indices]
         size = math.prod(dims)

@@ -19,6 +19,16 @@ class MPS(Chain):
             two outer bonds have size 1.
         sites: The physical indices; new ones by default.
         log_scale: The complex logarithm of a prefactor, one per member of the batch; 0 by default.
+
+    Raises:
+        TypeError: If `arrays` is not a list of arrays, or `sites` holds anything but indices.
+        ValueError: If bonds, batches, devices or `sites` do not fit, or there is neither an array
+            nor a `log_scale`.
+
+    Example:
+        >>> ghz = tt.MPS.from_dense([1, 0, 0, 0, 0, 0, 0, 1], [2, 2, 2])
+        >>> ghz.bond_dims, round(ghz.norm().item() ** 2, 6)
+        ((2, 2), 2.0)
     """
 
     _LEGS = ("left", "site", "right")
@@ -27,7 +37,13 @@ class MPS(Chain):
     def from_dense(
         cls, vector: Any, sites: Dims, max_bond: int | None = None, cutoff: float | None = None
     ) -> "MPS":
-        """The MPS of a vector [..., n] on `sites` (sizes or indices), site 0 running slowest."""
+        """The MPS of `vector` [batch?, n] on `sites` (sizes or indices), site 0 running slowest.
+
+        Each cut keeps at most `max_bond` values; `cutoff` is the share of Σs² that it may drop.
+
+        Raises:
+            ValueError: If n is not the product of the sizes, or a limit is out of range.
+        """
         entries, indices = as_array(vector, "vector"), site_indices(sites)
         dims = [index.dim for index in indices]
         if entries.ndim not in (1, 2) or entries.shape[-1] != math.prod(dims):

@@ -19,13 +19,47 @@ def overlap(left: MPS, *rest: MPO | MPS) -> Tensor:
 
     Call it as `overlap(left, right)` or `overlap(left, mpo, right)`; the usual inner product is
     `overlap(left.conj(), right)`. Sites are matched by position.
+
+    Args:
+        left: ⟨L|.
+        *rest: Any number of MPOs, then |R⟩.
+
+    Returns:
+        The complex overlap, one for each member of the batch.
+
+    Raises:
+        TypeError: If the ends are not MPS, or something between them is not an MPO.
+        ValueError: If the sizes of the sites, the devices or the batches differ.
+
+    Example:
+        >>> y = tt.MPS.product([[1, 1j]])
+        >>> round(tt.overlap(y, y).abs().item(), 6), round(tt.overlap(y.conj(), y).abs().item(), 6)
+        (0.0, 2.0)
     """
     unit, log = _scaled_overlap(left, rest)
     return unit * log.masked_fill((unit == 0) & log.exp().isinf(), 0).exp()
 
 
 def log_overlap(left: MPS, *rest: MPO | MPS) -> Tensor:
-    """The complex logarithm of `overlap`, with its phase in [-π, π]; finite for any length."""
+    """The complex logarithm of `overlap`, which neither overflows nor underflows at any length.
+
+    Args:
+        left: ⟨L|, which is not conjugated.
+        *rest: Any number of MPOs, then |R⟩.
+
+    Returns:
+        One logarithm for each member of the batch, with its phase in [-π, π]. An overlap of zero
+        gives a real part of -inf and a phase of NaN.
+
+    Raises:
+        TypeError: If the ends are not MPS, or something between them is not an MPO.
+        ValueError: If the sizes of the sites, the devices or the batches differ.
+
+    Example:
+        >>> mps = tt.MPS.product([[1e10, 0]] * 50)  # its overlap with itself is 10^1000
+        >>> round(tt.log_overlap(mps, mps).real.item(), 6)  # 1000 log 10
+        2302.585093
+    """
     unit, log = _scaled_overlap(left, rest)
     return log.real + torch.log(unit * torch.exp(1j * log.imag))
 

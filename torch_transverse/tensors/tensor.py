@@ -18,10 +18,23 @@ from torch_transverse.tensors.index import Index, Indices, index_tuple
 class Tensor:
     """An array with labelled legs: `a * b` sums over the indices that the two share.
 
+    A method raises ValueError if it is to act on an index that the tensor lacks, if sizes do not
+    fit, or if an index would occur twice. Factorising NaN or infinity raises ArithmeticError.
+
     Args:
         data: A torch tensor, NumPy array or nested list. Axes ahead of the labelled ones are batch
             axes, which broadcast. A torch tensor is not copied and keeps its gradient.
         indices: One `Index` for each trailing axis.
+
+    Raises:
+        TypeError: If `data` does not hold numbers, or `indices` holds anything but indices.
+        ValueError: If an index repeats, or the shape of `data` does not end in their sizes.
+
+    Example:
+        >>> s = tt.Index(2)
+        >>> X, psi = tt.Tensor([[0, 1], [1, 0]], [s.prime(), s]), tt.Tensor([0.6, 0.8], s)
+        >>> round((psi.prime().conj() * X * psi).item(), 6)  # ⟨ψ|X|ψ⟩ = 2 × 0.6 × 0.8
+        0.96
     """
 
     __slots__ = ("data", "indices")
@@ -41,7 +54,10 @@ class Tensor:
         device: Device = None,
         dtype: torch.dtype = torch.complex128,
     ) -> "Tensor":
-        """A tensor of normal random entries."""
+        """A tensor of normal random entries on `indices`, on `device` and in `dtype`.
+
+        A `seed` gives the same entries on every device; None draws from torch's own generator.
+        """
         shape = [index.dim for index in index_tuple(indices)]
         return Tensor(gaussians([shape], seed, device, dtype)[0], indices)
 
@@ -49,7 +65,7 @@ class Tensor:
     def delta(
         *indices: Index, device: Device = None, dtype: torch.dtype = torch.complex128
     ) -> "Tensor":
-        """One where all the indices are equal, and zero elsewhere."""
+        """One where all `indices` are equal and zero elsewhere, on `device` and in `dtype`."""
         shape = [index.dim for index in index_tuple(indices)]
         data = torch.zeros(shape, device=device_of(device), dtype=dtype)
         data[(torch.arange(min(shape, default=1), device=data.device),) * len(shape)] = 1
@@ -61,7 +77,7 @@ class Tensor:
         return self.data.shape[: self.data.ndim - len(self.indices)]
 
     def array(self, *indices: Index) -> torch.Tensor:
-        """The data with its legs in the order given, after the batch axes."""
+        """The data with its legs in the order of `indices`, all of them, after the batch axes."""
         return arranged(self._labelled, indices)
 
     def item(self) -> complex:
@@ -83,7 +99,7 @@ class Tensor:
     dag = conj
 
     def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "Tensor":
-        """The tensor on another device or in another precision."""
+        """The tensor on `device` and in `dtype`; TypeError if that drops an imaginary part."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         return _trusted((converted(self.data, device, dtype), self.indices))
@@ -105,17 +121,20 @@ class Tensor:
         return _trusted((self.data, index_tuple([names.get(i, i) for i in self.indices])))
 
     def prime(self, *indices: Index, increment: int = 1) -> "Tensor":
-        """Add primes to the given indices, or to all."""
+        """The tensor with `increment` more primes on `indices`, or on all if none are given."""
         chosen = self._own(indices or self.indices)
         return self.replace(chosen, [index.prime(increment) for index in chosen])
 
     def noprime(self, *indices: Index) -> "Tensor":
-        """Remove the primes of the given indices, or of all."""
+        """The tensor without primes on `indices`, or on all if none are given."""
         chosen = self._own(indices or self.indices)
         return self.replace(chosen, [index.noprime() for index in chosen])
 
     def combine(self, indices: Indices, new_index: Index | None = None) -> "Tensor":
-        """Fuse `indices` row-major (the last runs fastest) into the result's last index."""
+        """The tensor with `indices` fused row-major (the last runs fastest) into its last index.
+
+        That is `new_index`, or a new one with the tag "combined".
+        """
         parts, rest = self._partition(indices)
         dim = math.prod(index.dim for index in parts)
         fused = Index(dim, "combined") if new_index is None else new_index
@@ -134,7 +153,10 @@ class Tensor:
     def svd(
         self, rows: Indices, max_bond: int | None = None, cutoff: float | None = None
     ) -> tuple["Tensor", ...]:
-        """(u, s, v) with u * s * v ≈ self and `rows` on u. `cutoff` is a share of Σs²."""
+        """(u, s, v) with u * s * v ≈ self and `rows` on u.
+
+        At most `max_bond` values are kept; `cutoff` is the share of Σs² that may be dropped.
+        """
         cut = limits(max_bond, cutoff)
         return tuple(map(_trusted, decompositions.svd(self._labelled, *self._partition(rows), cut)))
 
@@ -149,10 +171,17 @@ class Tensor:
         max_bond: int | None = None,
         cutoff: float | None = None,
     ) -> tuple["Tensor", ...]:
-        """(d, v): eigenvalues by falling modulus, and right eigenvectors on `columns` and a link.
+        """Eigenvalues by falling modulus, and right eigenvectors.
 
-        d carries (link, link'), and self * v = (v.replace(columns, rows) * d) with the prime taken
-        off the link. `cutoff` is a share of Σ|d|. A Hermitian tensor gets an isometry v.
+        Args:
+            rows: The indices of the matrix's rows.
+            columns: All the others, paired with `rows` in order and size.
+            max_bond: The most eigenvalues to keep.
+            cutoff: The share of Σ|d| that may be dropped.
+
+        Returns:
+            (d, v), on (link, link') and (*columns, link). self * v = v.replace(columns, rows) * d
+            with the prime taken off the link. A Hermitian tensor gets an isometry v.
         """
         legs, cut = (self._own(rows), self._own(columns)), limits(max_bond, cutoff)
         return tuple(map(_trusted, decompositions.eig(self._labelled, *legs, cut)))
@@ -164,9 +193,19 @@ class Tensor:
         max_bond: int | None = None,
         cutoff: float | None = None,
     ) -> tuple["Tensor", ...]:
-        """(u, s) with self ≈ u s uᵀ, for a tensor that is symmetric between rows and columns.
+        """self ≈ u s uᵀ, for a tensor that is symmetric between rows and columns.
 
-        The isometry u carries (*rows, link) and s (link, link'). `cutoff` is a share of Σs².
+        Args:
+            rows: The indices of the matrix's rows.
+            columns: All the others, paired with `rows` in order and size.
+            max_bond: The most values to keep.
+            cutoff: The share of Σs² that may be dropped.
+
+        Returns:
+            (u, s): the isometry u carries (*rows, link), and s (link, link').
+
+        Raises:
+            ValueError: If the tensor is not symmetric.
         """
         legs, cut = (self._own(rows), self._own(columns)), limits(max_bond, cutoff)
         return tuple(map(_trusted, decompositions.takagi(self._labelled, *legs, cut)))
@@ -225,7 +264,24 @@ class Tensor:
 
 
 def contract(*tensors: Tensor) -> Tensor:
-    """The product of the tensors, taken in a cheap order. Open indices keep their order."""
+    """The product of the tensors, taken in a cheap order.
+
+    Args:
+        *tensors: The factors. An index that two of them share is summed over.
+
+    Returns:
+        The tensor on the open indices, which keep their order.
+
+    Raises:
+        TypeError: If a factor is not a `Tensor`.
+        ValueError: If there is none, an index is on more than two, or a pair has over 52 indices.
+
+    Example:
+        >>> i, j, k = tt.Index(3), tt.Index(3), tt.Index(3)
+        >>> ring = [tt.Tensor.delta(i, j), tt.Tensor.delta(j, k), tt.Tensor.delta(k, i)]
+        >>> tt.contract(*ring).item().real  # the trace of the identity
+        3.0
+    """
     if not tensors:
         raise ValueError("contract needs at least one tensor")
     return _trusted(contract_all([instance(t, "each factor", Tensor)._labelled for t in tensors]))

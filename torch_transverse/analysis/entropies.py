@@ -22,6 +22,8 @@ from torch_transverse.tensors.mps import MPS
 __all__ = ["generalized", "mutual_information", "rdm", "segment", "spectrum", "svd", "tsallis"]
 
 _MAX_TWO_COPIES = 2**28  # entries of the largest array in a two-copy contraction: 4 GiB
+_NOISE = 4  # in eps of the largest value: a solver cannot tell a smaller one from zero
+_ON_CUT = 0.5  # a phase within eps to this power of ±π counts as +π: eig can lose half the digits
 
 
 @full_precision
@@ -226,14 +228,14 @@ def _eigenvalues(pair: Pair) -> list[Tensor]:
 def _denoised(values: Tensor) -> Tensor:
     """Falling values, with those that are only rounding noise set to zero."""
     sizes = values.abs()
-    return values.masked_fill(sizes < 4 * torch.finfo(sizes.dtype).eps * sizes[..., :1], 0)
+    return values.masked_fill(sizes < _NOISE * torch.finfo(sizes.dtype).eps * sizes[..., :1], 0)
 
 
 def _log(z: Tensor) -> Tensor:
     """The principal logarithm; rounding does not decide the side of the negative real axis."""
     if not z.is_complex():
         return z.log()
-    on_cut = (z.real < 0) & (z.imag.abs() < -z.real * torch.finfo(z.dtype).eps ** 0.5)
+    on_cut = (z.real < 0) & (z.imag.abs() < -z.real * torch.finfo(z.dtype).eps ** _ON_CUT)
     return torch.where(on_cut, (-z).log() + 1j * torch.pi, z.log())
 
 
@@ -281,7 +283,11 @@ def _sites(value: Any, name: str, length: int) -> set[int]:
 
 
 def _renyi_2(pair: Pair, sites: set[int]) -> Tensor:
-    """-log tr T², from two copies of the pair whose right vectors trade places on `sites`."""
+    """-log tr T², from two copies of the pair whose right vectors trade places on `sites`.
+
+    One copy at a time takes a site: copies[c, d, e, f] = Σ copies[a, b, c, d] L[a, p, e] R[b, p, f]
+    Both start from `past` and end on `future`, and the result is divided by ⟨L|R⟩².
+    """
     start, stop = min(sites), max(sites) + 1
     past, future = pair.past[start], pair.future[stop]
     layers = list(zip(pair.left.arrays, pair.right.arrays))[start:stop]

@@ -19,6 +19,11 @@ from torch_transverse.linalg.rank import kept_rank
 from torch_transverse.machine.settings import full_precision
 
 _NEWTON_STEPS = 60  # each step at least halves a large error, and squares a small one
+_MULTIPLET = 1e3  # in eps: rounding splits a repeated eigenvalue by its condition number times eps
+_PHASE = cmath.exp(0.1j)  # generic, to keep the spectrum of VᵀV off the root's branch cut, z < 0
+_CONVERGED = 0.6  # a Newton step below eps to this power leaves its square, which is below eps
+_SOUND = 0.5  # residuals below eps to this power leave half of the digits right
+_DEFECTIVE = -1 / 3  # rounding splits a Jordan block into vectors with v†v / vᵀv ≈ eps^(-1/2)
 
 
 class Takagi(NamedTuple):
@@ -147,22 +152,20 @@ def _orthogonalised(a: Tensor, values: Tensor, vectors: Tensor, rank: int) -> Te
     """
     eps = torch.finfo(a.dtype).eps
     # A multiplet that the truncation cuts is treated whole: a part of it may have VᵀV = 0.
-    repeats = ((values[..., None] - values[..., None, :rank]).abs() < 1e3 * eps).any(-1)
+    repeats = ((values[..., None] - values[..., None, :rank]).abs() < _MULTIPLET * eps).any(-1)
     width = int((repeats * torch.arange(values.shape[-1], device=a.device)).max()) + 1
     v = vectors[..., :width]
-    # A generic phase keeps the spectrum of VᵀV off the negative axis, the root's branch cut.
-    v = v * torch.exp(-0.5j * (v * v).sum(-2, keepdim=True).angle()) * cmath.exp(0.1j)
+    v = v * torch.exp(-0.5j * (v * v).sum(-2, keepdim=True).angle()) * _PHASE
     for _ in range(_NEWTON_STEPS):
         step = (torch.linalg.solve_ex(v.mT @ v, v.mT).result.mT - v) / 2
         v = v + step
-        if not (step.abs().amax(-2) > eps**0.6 * v.abs().amax(-2)).any():
+        if not (step.abs().amax(-2) > eps**_CONVERGED * v.abs().amax(-2)).any():
             break
 
     v = v[..., :rank]
     identity = torch.eye(rank, dtype=a.dtype, device=a.device)
-    error = torch.maximum(
+    error = torch.maximum(  # of VᵀV = 1, and of a V = V diag(values)
         (v.mT @ v - identity).abs().max(), (a @ v - v * values[..., None, :rank]).abs().max()
     )
-    # Rounding splits a Jordan block into vectors with v†v / vᵀv ≈ eps^(-1/2).
     condition = v.abs().square().sum(-2).max()
-    return v if (error < eps**0.5) & (condition < eps ** (-1 / 3)) else None
+    return v if (error < eps**_SOUND) & (condition < eps**_DEFECTIVE) else None

@@ -13,6 +13,9 @@ from torch_transverse.inputs import as_array
 from torch_transverse.linalg.fallback import divided
 from torch_transverse.machine import memory
 
+_DOUBLE_TOLERANCE = 1e-8  # about √eps: input that is right in half of its digits passes
+_SINGLE_TOLERANCE = 5e-5  # about 400 eps: room for the products that made the input
+
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A finite floating or complex tensor in the precision given, from nested numbers or arrays."""
@@ -42,7 +45,8 @@ def common_batch(sizes: Iterable[tuple[str, int | None]]) -> int | None:
 
 def tolerance(given: Tensor) -> float:
     """The relative deviation that counts as rounding, in the precision that `given` came in."""
-    return 1e-8 if given.dtype in (torch.float64, torch.complex128) else 5e-5
+    double = given.dtype in (torch.float64, torch.complex128)
+    return _DOUBLE_TOLERANCE if double else _SINGLE_TOLERANCE
 
 
 def largest(array: Tensor) -> float:

@@ -63,8 +63,8 @@ class Brickwork(Circuit):
         super().__init__(site_dimension(self._gate, sites=2), (self._gate,))
 
     def _layers(self, time: float, chain: Chain) -> list[Row]:
-        # A Newton step to the nearest unitary: the light cone rests on U†U = 1 in the run's
-        # precision. It changes no derivative along the unitaries.
+        # A Newton step to the nearest unitary, U ← U (3 - U†U)/2: the light cone rests on U†U = 1
+        # in the run's precision. It changes no derivative along the unitaries.
         given = self._gate.at(time, chain, on_bonds=True)
         gates = [1.5 * gate - 0.5 * gate @ gate.mH @ gate for gate in given]
         return [gate_row(gates, chain, parity) for parity in (0, 1)]

@@ -46,6 +46,7 @@ class Ising(BondModel):
         before = after = _rotations(self._g.at(time, chain), dt / 2, Z, chain)
         if not self._h.is_zero:  # X commutes with XX, so half of it joins either side
             halves = paired(before, _rotations(self._h.at(time, chain), dt / 2, X, chain))
+            # before = exp(i h dt X/2) exp(i g dt Z/2), and after is its mirror image
             before, after = tuple(x @ z for z, x in halves), tuple(z @ x for z, x in halves)
         gates = _rotations(self._J.at(time, chain, on_bonds=True), dt, XX, chain)
         return [OnSite(before), gate_row(gates, chain), OnSite(after)]

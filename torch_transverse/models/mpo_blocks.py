@@ -12,6 +12,8 @@ from torch_transverse.models.arrays import largest
 from torch_transverse.models.splitting import strength
 
 MAX_DISTANCE = 2000  # couplings that reach further count as infinitely fast
+_NEGLIGIBLE_TAIL = 1e-6  # of the speed so far, which only sets the width of a cone
+_RUNAWAY = 1e12  # growth over the nearest neighbours' term that marks a sum as divergent
 
 
 class Blocks(NamedTuple):
@@ -56,9 +58,9 @@ class Blocks(NamedTuple):
         for distance, tail in zip(range(2, MAX_DISTANCE), tails):
             total = total + 2 * distance * singular_values(head @ tail).sum(-1)
             left_over = distance * largest(head) * largest(tail)
-            if left_over <= 1e-6 * largest(total):
+            if left_over <= _NEGLIGIBLE_TAIL * largest(total):
                 return largest(total)
-            if left_over > 1e12 * unit:  # couplings that grow with distance
+            if left_over > _RUNAWAY * unit:  # couplings that grow with distance
                 break
         return math.inf
 
@@ -82,13 +84,19 @@ class Blocks(NamedTuple):
 
 
 def _joined(first: Tensor, rest: Tensor) -> Tensor:
-    """Two pieces of an MPO as one, with the Kronecker product of their sites."""
+    """Two pieces of an MPO as one, with the Kronecker product of their sites.
+
+    joined[l, r, (o, o'), (i, i')] = Σ_m first[l, m, o, i] rest[m, r, o', i']
+    """
     outer = first[:, :, :, None, :, None, :, None] * rest[:, None, :, :, None, :, None, :]
     return outer.sum(2).flatten(-2).flatten(-3, -2)
 
 
 def _head(C: Tensor) -> Tensor:
-    """C as a matrix [batch, operator, χ], in a basis of operators with tr(O†O)/d = 1."""
+    """C as a matrix [batch, operator, χ], in a basis of operators with tr(O†O)/d = 1.
+
+    Σ_a head[p, a] tail[a, q] is a term's coefficient of operator p on its first site and q beyond.
+    """
     return C[:, 0].flatten(2).mT / math.sqrt(C.shape[-1])
 
 
@@ -98,5 +106,6 @@ def _tails(A: Tensor, B: Tensor) -> Iterator[Tensor]:
     tail = B[:, :, 0].flatten(2) / root
     while True:
         yield tail
+        # longer[a, (o, i, q)] = Σ_b A[a, b, o, i] tail[b, q] / √d
         longer = (A.flatten(3).mT @ tail[:, None]).flatten(2) / root
         tail = qr(longer.mH)[1].mH

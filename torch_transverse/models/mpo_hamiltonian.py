@@ -16,7 +16,7 @@ from torch_transverse.models.mpo_step import second_order_step
 from torch_transverse.models.rows import Row
 from torch_transverse.models.terms import Term
 
-MAX_ENERGY_MATRIX = 1024
+MAX_ENERGY_MATRIX = 1024  # rows of the energy's dense term: 16 MiB in double precision
 
 
 class BlockModel(Model):

@@ -35,7 +35,10 @@ def second_order_step(blocks: Blocks, tau: complex) -> MPORow:
 
     @functools.cache
     def product(word: tuple[str, ...]) -> Tensor:
-        """Matrix products on the site, Kronecker products on the virtual legs."""
+        """Matrix products on the site, Kronecker products on the virtual legs.
+
+        (PQ)[(l, l'), (r, r'), o, i] = Σ_s P[l, r, o, s] Q[l', r', s, i]
+        """
         last = letters[word[-1]]
         if len(word) == 1:
             return last.expand(batch, *last.shape[1:])

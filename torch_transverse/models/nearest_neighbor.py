@@ -23,6 +23,8 @@ from torch_transverse.models.splitting import (
     separate,
 )
 
+_ROUNDING = 16  # in eps: room for the few sums and products behind a partial trace or a commutator
+
 
 class NearestNeighbor(BondModel):
     """H = Σ bond(x, x + 1) + Σ field(x), on sites of any dimension d.
@@ -81,6 +83,7 @@ class NearestNeighbor(BondModel):
         one, count = identity(self.dim, bonds[0]), len(bonds)
         for x in range(count if chain.sites is None else min(count, chain.sites - 2)):
             y = (x + 1) % count
+            # [bond(x) ⊗ 1, 1 ⊗ bond(x + 1)], on three sites
             first, second = kron(bonds[x], one), kron(one, bonds[y])
             if not _negligible(first @ second - second @ first, kron(given[x], given[y])):
                 return False
@@ -102,5 +105,5 @@ def _hermitian(matrix: Tensor, name: str) -> Tensor:
 
 def _negligible(part: Tensor, whole: Tensor) -> bool:
     """Whether `part` is a rounding error of `whole`, in every member of the batch."""
-    rounding = 16 * torch.finfo(part.dtype).eps
+    rounding = _ROUNDING * torch.finfo(part.dtype).eps
     return bool((part.abs().amax((1, 2)) <= rounding * whole.abs().amax((1, 2))).all())

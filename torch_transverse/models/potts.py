@@ -11,7 +11,8 @@ from torch_transverse.models.rows import Row
 from torch_transverse.models.splitting import BondModel, Cell, between_fields, commuting_row, scaled
 
 SIGMA, TAU = clock_operators(3)["sigma"], clock_operators(3)["tau"]
-BOND = -2 * np.kron(SIGMA, SIGMA.conj()).real.round(12)  # σσ† + σ†σ is 2 or -1
+_DECIMALS = 12  # rounding to these makes cos(2π/3) exactly -1/2
+BOND = -2 * np.kron(SIGMA, SIGMA.conj()).real.round(_DECIMALS)  # σσ† + σ†σ is 2 or -1
 FIELD = -(TAU + TAU.T)
 
 

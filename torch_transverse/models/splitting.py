@@ -97,7 +97,10 @@ def between_fields(rows: Sequence[Row], fields: Cell, dt: complex) -> list[Row]:
 
 
 def separate(bond: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """bond = interaction + left ⊗ 1 + 1 ⊗ right, with no partial trace in the interaction."""
+    """bond = interaction + left ⊗ 1 + 1 ⊗ right, with no partial trace in the interaction.
+
+    left = tr₂(bond)/d - m/2 and right = tr₁(bond)/d - m/2, with the mean m = tr(bond)/d².
+    """
     legs, one = bond.reshape(-1, dim, dim, dim, dim), identity(dim, bond)
     half_mean = torch.einsum("bii->b", bond)[:, None, None] * one / (2 * dim**2)
     left = torch.einsum("bikjk->bij", legs) / dim - half_mean

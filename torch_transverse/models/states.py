@@ -28,6 +28,7 @@ __all__ = ["State", "UniformMPS", "parse_state"]
 
 QUBIT_STATES = {"-": [1, -1], "+y": [1, 1j], "-y": [1, -1j]}
 NAMES = ("up", "down", "+", *QUBIT_STATES, "neel", "dimer", "infinite_temperature")
+_PURE = 8  # in eps of the largest eigenvalue: a second one below this is the rounding of |v⟩⟨v|
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,13 +155,13 @@ def _from_densities(array: Tensor, trained: bool, chain: Chain, name: str) -> St
             f"{name}, as a density matrix, must be positive and not zero, but has the eigenvalue "
             f"{float(eigh(array.detach()).values.min()):.2g}; {hint}"
         )
-    rounding = 8 * torch.finfo(given.dtype).eps
+    rounding = _PURE * torch.finfo(given.dtype).eps
     if not trained and (weights[:, -2] <= rounding * top).all():
         # Each column of |v⟩⟨v| is a multiple of v.
         longest = given.diagonal(dim1=1, dim2=2).real.argmax(-1)
         vectors = given.take_along_dim(longest[:, None, None], dim=2)[:, :, 0]
         return _from_vectors(vectors, batch, chain, name)
-    density = place(given, chain)
+    density = place(given, chain)  # normalised as ρ / tr ρ
     return State(batch, densities=(density / torch.einsum("bii->b", density)[:, None, None],))
 
 

@@ -15,7 +15,8 @@ from torch_transverse.models.model import Model
 from torch_transverse.models.rows import Channel, Gates, OnSite, Row
 from torch_transverse.models.splitting import exponentials, paired
 
-_OUTER = 1 / (4 - 4 ** (1 / 3))
+_OUTER = 1 / (4 - 4 ** (1 / 3))  # solves 4p³ + (1 - 4p)³ = 0, which cancels the error in dt³
+_INSIDE = 1 - 8 * sys.float_info.epsilon  # undoes more than the roundings of dt and of steps × dt
 # The shares of dt taken by symmetric second-order stages; order 4 is Suzuki's.
 STAGES = {2: (1.0,), 4: (_OUTER, _OUTER, 1 - 4 * _OUTER, _OUTER, _OUTER)}
 
@@ -44,7 +45,7 @@ def reading_times(steps: int, dt: float) -> list[float]:
 
     6 × 0.1 lies beyond a table that ends at 0.6, so the last is drawn in by a few roundings.
     """
-    return [index * dt for index in range(steps)] + [steps * dt * (1 - 8 * sys.float_info.epsilon)]
+    return [index * dt for index in range(steps)] + [steps * dt * _INSIDE]
 
 
 def step_rows(

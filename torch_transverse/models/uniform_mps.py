@@ -13,7 +13,10 @@ from torch import Tensor
 from torch_transverse.inputs import plain, whole_number
 from torch_transverse.models.arrays import as_tensor, depth, identity, largest
 
-MAX_ROUNDS = 2500  # of 8 cells each: enough for a correlation length of about 500 cells
+MAX_ROUNDS = 2500  # enough for a correlation length of about 500 cells
+_CELLS_PER_ROUND = 8  # between two tests of convergence, each of which is a read-back
+_STALLED = 0.75  # a change below eps to this power that no longer falls is rounding
+_AGREED = 0.5  # two starts within eps to this power have found the same fixed point
 
 
 class UniformMPS:
@@ -190,10 +193,10 @@ def _fixed_point(tensors: Sequence[Tensor], name: str) -> Tensor:
     size, like = len(tensors[0]), tensors[0]
     noise = np.random.default_rng(0).normal(size=(2, size, 2 * size, 2)) @ np.array([1, 1j])
     pair = torch.tensor(noise, device=like.device, dtype=like.dtype)
-    pair = pair @ pair.mH
+    pair = pair @ pair.mH  # G G†: two positive matrices of full rank
     eps, change = torch.finfo(like.dtype).eps, math.inf
     for _ in range(MAX_ROUNDS):
-        for _ in range(1 if size == 1 else 8):
+        for _ in range(1 if size == 1 else _CELLS_PER_ROUND):
             before = pair
             for tensor in tensors:
                 pair = _carry(pair, tensor)
@@ -201,8 +204,8 @@ def _fixed_point(tensors: Sequence[Tensor], name: str) -> Tensor:
         earlier, change = change, largest(pair - before)
         if math.isnan(change):
             raise ValueError(f"{name} is the zero vector, which cannot be normalised")
-        if earlier <= eps or earlier <= change < eps**0.75:  # only rounding is left
-            if largest(pair[0] - pair[1]) < eps**0.5:
+        if earlier <= eps or earlier <= change < eps**_STALLED:  # only rounding is left
+            if largest(pair[0] - pair[1]) < eps**_AGREED:
                 return (pair[0] + pair[0].mH) / 2
             break
     raise ValueError(

@@ -223,7 +223,7 @@ class Chain:
             raise ValueError(f"{self!r} has more than {MAX_DENSE} entries: too many for dense()")
         log = self.log_scale
         product = torch.ones(*log.shape, 1, 1, device=self.device, dtype=self.dtype)
-        for array in flat:
+        for array in flat:  # product[(n, s), r] = Σ_l product[n, l] array[l, s, r]
             product, step = split_scale(absorb(product, array).flatten(-3, -2), 2)
             log = log + step
         return product[..., 0] * log.exp()[..., None]

@@ -14,6 +14,10 @@ from torch_transverse.tensors.index import Index
 Legs = tuple[Index, ...]
 Limits = tuple[int | None, float | None]
 
+_ROUNDING = 10  # times eps**exponent: room for the few operations that made a matrix
+_HERMITIAN = 1  # the exponent for choosing eigh, which reads one triangle and must lose nothing
+_SYMMETRIC = 0.5  # the exponent for accepting input to takagi, which takes the symmetric part
+
 
 def limits(max_bond: Any, cutoff: Any) -> Limits:
     """The checked arguments of the rank rule."""
@@ -41,7 +45,7 @@ def qr(tensor: Labelled, rows: Legs, columns: Legs) -> list[Labelled]:
 def eig(tensor: Labelled, rows: Legs, columns: Legs, cut: Limits) -> list[Labelled]:
     """[d, v] with v on `columns`; a Hermitian matrix gets orthonormal eigenvectors."""
     matrix = _square(tensor, rows, columns)
-    solver = linalg.eigh if _equal(matrix, matrix.mH, 1) else linalg.eig
+    solver = linalg.eigh if _equal(matrix, matrix.mH, _HERMITIAN) else linalg.eig
     values, vectors, _ = solver(matrix, *cut)
     dtype = matrix.dtype.to_complex()
     link = Index(values.shape[-1], "link,eig")
@@ -52,7 +56,7 @@ def eig(tensor: Labelled, rows: Legs, columns: Legs, cut: Limits) -> list[Labell
 def takagi(tensor: Labelled, rows: Legs, columns: Legs, cut: Limits) -> list[Labelled]:
     """[u, s] with tensor ≈ u s uᵀ."""
     matrix = _square(tensor, rows, columns)
-    if not _equal(matrix, matrix.mT, 0.5):
+    if not _equal(matrix, matrix.mT, _SYMMETRIC):
         raise ValueError(f"takagi needs a tensor that is symmetric between {rows} and {columns}")
     u, s, _ = linalg.takagi(matrix, *cut)
     link = Index(s.shape[-1], "link,takagi")
@@ -76,6 +80,7 @@ def _labelled(matrix: Tensor, *indices: Index) -> Labelled:
 
 
 def _equal(a: Tensor, b: Tensor, exponent: float) -> bool:
-    """Whether a = b within 10 eps**exponent of the largest entry, in every member."""
-    tolerance = 10 * torch.finfo(a.dtype).eps ** exponent * a.abs().amax((-2, -1), keepdim=True)
+    """Whether a = b within _ROUNDING eps**exponent of the largest entry, in every member."""
+    largest = a.abs().amax((-2, -1), keepdim=True)
+    tolerance = _ROUNDING * torch.finfo(a.dtype).eps ** exponent * largest
     return not ((a - b).abs() > tolerance).any()

@@ -15,6 +15,8 @@ from torch_transverse.tensors.overlaps import environments
 from torch_transverse.tensors.sweeps import absorb, mirrored
 
 DIRECTIONS = ("from_initial", "from_final")
+_MARGIN = 20  # an overlap must exceed the estimate of its rounding error by this factor
+_SUPPORT = 0.75  # below eps to this power of the largest s, dividing by √s would amplify noise
 
 
 class Pair(NamedTuple):
@@ -58,7 +60,8 @@ def paired(left: MPS, right: MPS, mirror: bool = False) -> Pair:
     if past:
         # Site n adds a rounding error of about eps |past[n]| |future[n + 1]| to the overlap.
         before, after = _log_norms([one, *past], logs), _log_norms([one, *future], future_logs)
-        error = (before[:-1] + after[:-1].flip(0)).amax(0) + math.log(20 * torch.finfo(dtype).eps)
+        rounding = math.log(_MARGIN * torch.finfo(dtype).eps)
+        error = (before[:-1] + after[:-1].flip(0)).amax(0) + rounding
         sound = sound & (before[-1] > error)
     if not sound.all():
         raise ValueError(
@@ -124,11 +127,14 @@ def _diagonalised(environment: Tensor, symmetric: bool) -> tuple[Tensor, Tensor,
     else:
         u, s, vh, _ = svd(environment)
         v = vh.mT
-    return u, v, s.masked_fill(s < torch.finfo(s.dtype).eps ** 0.75 * s[..., :1], 1).sqrt()
+    return u, v, s.masked_fill(s < torch.finfo(s.dtype).eps ** _SUPPORT * s[..., :1], 1).sqrt()
 
 
 def _gauged(mps: MPS, bases: list[tuple[Tensor, Tensor]], logs: list[Tensor]) -> MPS:
-    """Insert 1 = (u* / √s)(√s uᵀ) on every bond, and move half of each scale to log_scale."""
+    """Insert 1 = (u* / √s)(√s uᵀ) on every bond, and move half of each scale to log_scale.
+
+    A'[a, p, b] = Σ inverse[a, l] A[l, p, r] gauge[r, b], with the inverse from the bond before.
+    """
     arrays, log_scale = [], mps.log_scale
     inverse = torch.ones(1, 1, dtype=mps.dtype, device=mps.device)
     for array, (u, root), log in zip(mps.arrays, bases, logs):

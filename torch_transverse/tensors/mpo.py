@@ -72,7 +72,13 @@ class MPO(Chain):
 
     @full_precision
     def __matmul__(self, mps: MPS) -> MPS:
-        """The exact product, whose bonds are the products of the two chains' bonds."""
+        """The exact product, whose bonds are the products of the two chains' bonds.
+
+            o
+        a ─ W ─ b                  o
+            │ i       →   (l, a) ─ A' ─ (b, r)
+        l ─ A ─ r
+        """
         if not isinstance(mps, MPS):
             return NotImplemented
         require_matching(self, mps)

@@ -75,7 +75,7 @@ class SplitLayer:
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:
-    """Whether two outer half gates agree to rounding, in each channel on that channel's own scale."""
+    """Whether two outer half gates agree to rounding, each channel on its own scale."""
     rounding = _ROUNDING * torch.finfo(a.dtype).eps * b.abs().amax(1, keepdim=True)
     return bool(((a - b).abs() <= rounding).all())
 

@@ -24,7 +24,7 @@ def test_the_factors_are_valid_and_keep_no_zero(size, real):
         (q, r), (u, s, vh) = torch.linalg.qr(a), torch.linalg.svd(a)
         (w, v), (z, x) = torch.linalg.eigh(a.tril()), torch.linalg.eig(a)
     for product in (q @ r, u * s @ vh, v * w @ v.mH, x * z @ x.inverse()):
-        close(product, a, 1e-10)
+        close(product, a, 2e-13)
     for isometry in (q, u, vh, v):
         close(isometry.mH @ isometry, np.eye(2 * size))
     assert torch.equal(r, r.triu()) and (s.diff() <= 0).all() and (w.diff() >= 0).all()
@@ -90,4 +90,4 @@ def test_vectors_from_one_solver_start_a_run_on_another(model, state):
     (first := tt.LightCone(quench, 1, "Z")).run()
     with arbitrary_factorisations():
         started = tt.LightCone(quench, 2, "Z", start=(first.left, first.right)).run()
-    close(started.values["Z"], tt.TEBD(quench, 2, "Z").run().values["Z"], 1e-8)
+    close(started.values["Z"], tt.TEBD(quench, 2, "Z").run().values["Z"], 1e-13)

@@ -96,7 +96,7 @@ def test_a_batch_equals_its_members_in_either_precision(device):
     close(everything(left, MPS.from_numpy(arrays, device)), torch.stack(members))
     single = everything(left.to(torch.complex64), MPS.from_numpy(arrays, device, torch.complex64))
     assert single.dtype == torch.complex64
-    close(single, torch.stack(members), 1e-3)
+    close(single, torch.stack(members), 2e-4)
 
 
 def test_a_long_chain_of_pairs(device):
@@ -106,7 +106,7 @@ def test_a_long_chain_of_pairs(device):
     right = MPS.from_numpy([first * [3j, -1j], second] * 400, device)
     inside = -1.5 * np.log(1.5) + 0.5 * (np.log(0.5) + 1j * np.pi)
     close(entropies.generalized(left, right), ([inside, 0] * 400)[:-1])
-    close(entropies.segment(left, right, (1, 799)), -2 * np.log(2.5), 1e-11)
+    close(entropies.segment(left, right, (1, 799)), -2 * np.log(2.5), 3e-12)
 
 
 def test_high_orders_do_not_underflow(device):

@@ -16,7 +16,7 @@ def networks(device, J=1.0):
 
 def same_up_to_a_phase(mps, other):
     a, b = mps.dense(), other.dense()
-    close(a * (a.conj() * b).sum(-1, keepdim=True).sgn(), b, 1e-10)
+    close(a * (a.conj() * b).sum(-1, keepdim=True).sgn(), b, 1e-13)
 
 
 @pytest.mark.parametrize("folded", [0, 1])

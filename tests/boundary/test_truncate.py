@@ -66,13 +66,13 @@ def test_ample_bond_is_exact(device, method, direction, real, applied):
     column = column if applied else None
     done = truncate(left, right, column, device, 10**9, method=method, direction=direction)
     l, r = products(left, right, column)
-    close(done.left.dense(), l, 1e-10)
-    close(done.right.dense(), r, 1e-10)
+    close(done.left.dense(), l, 1e-12)
+    close(done.right.dense(), r, 1e-12)
     assert done.right.dtype.is_complex == (not real or method in ("rtm", "rtm_eig"))
     assert len(done.spectra) == len(done.discarded_weights) == 4 and done.discarded_weight < 1e-14
     for cut, spectrum in enumerate(done.spectra, 1):
         expected = dense_spectrum(l, r, DIMS, open_sites(cut, DIMS, direction), method)
-        close(padded(spectrum, len(expected)), expected, 1e-10)
+        close(padded(spectrum, len(expected)), expected, 2e-12)
 
 
 @every_method
@@ -87,8 +87,8 @@ def test_one_cut_is_optimal(device, method, direction):
     spectrum = dense_spectrum(l, r, dims, sites, method)
     sides = [abs(dense_spectrum(*pair, dims, sites, method)) for pair in ((l, r), (r, l))]
     share = max(weights[3:].sum() / weights.sum() for weights in sides)
-    close(done.discarded_weights, [0, share, 0], 1e-10)
-    close(done.discarded_weight, share, 1e-10)
+    close(done.discarded_weights, [0, share, 0], 1e-13)
+    close(done.discarded_weight, share, 1e-13)
 
     new_l, new_r = (v.dense().numpy(force=True) for v in (done.left, done.right))
     if method == "rdm":
@@ -96,8 +96,8 @@ def test_one_cut_is_optimal(device, method, direction):
     kept = ra.reduced(new_l, new_r, dims, sites) * (new_l @ new_r) / (l @ r)
     rest = ra.reduced(l, r, dims, sites) - kept
     measure = np.linalg.eigvals(rest) if method == "rtm_eig" else np.linalg.svd(rest)[1]
-    close(np.sort(abs(measure))[::-1][:3], abs(spectrum[3:]), 1e-10)
-    close(done.spectra[1], dense_spectrum(new_l, new_r, dims, sites, method)[:3], 1e-10)
+    close(np.sort(abs(measure))[::-1][:3], abs(spectrum[3:]), 1e-13)
+    close(done.spectra[1], dense_spectrum(new_l, new_r, dims, sites, method)[:3], 1e-13)
 
 
 @both_directions
@@ -109,7 +109,7 @@ def test_rtm_returns_the_generalized_canonical_form(device, direction):
     ]
     for l, r in pairs:
         product = np.einsum("asb,asc->bc" if direction == "from_initial" else "bsa,csa->bc", l, r)
-        close(product, np.eye(len(product)), 1e-10)
+        close(product, np.eye(len(product)), 1e-13)
 
 
 def test_rtm_eigenvalues_ignore_the_gauge_of_bonds_and_sites(device):
@@ -117,8 +117,8 @@ def test_rtm_eigenvalues_ignore_the_gauge_of_bonds_and_sites(device):
     right = ra.chain(rng, DIMS, 4)
     gauged = [ra.complex_orthogonal(rng, a.shape[1]) @ a for a in ra.regauged(rng, right, 100)]
     plain, other = (truncate(v, v, None, device, 2, method="rtm_eig") for v in (right, gauged))
-    close(torch.stack(other.spectra), torch.stack(plain.spectra), 1e-8)
-    close(other.discarded_weights, plain.discarded_weights, 1e-8)
+    close(torch.stack(other.spectra), torch.stack(plain.spectra), 5e-12)
+    close(other.discarded_weights, plain.discarded_weights, 1e-12)
 
 
 @every_method
@@ -129,7 +129,7 @@ def test_one_vector_keeps_its_phase_and_sites(device, method):
         placed(column, device, tt.MPO, -900 + 0.5j),
     )
     done = tt.truncate(mps, truncation=tt.Truncation(method=method), column=mpo)
-    close(done.right.dense(), np.exp(1.5j) * products(right, right, column)[1], 1e-10)
+    close(done.right.dense(), np.exp(1.5j) * products(right, right, column)[1], 3e-13)
     assert done.right.sites == mps.sites
     assert (done.left is None) == (method == "rdm")
     assert (done.left is done.right) == (method in ("rtm_sym", "rtm_eig"))
@@ -174,10 +174,10 @@ def test_batch_equals_its_members(device, method):
         alone = truncate(
             member if left is right else left, member, column, device, 2, method=method
         )
-        close(together.right.dense()[k], alone.right.dense(), 1e-10)
-        close(together.left.dense()[k], alone.left.dense(), 1e-10)
-        close(torch.stack(together.spectra)[:, k], torch.stack(alone.spectra), 1e-10)
-        close(together.discarded_weights[k], alone.discarded_weights, 1e-10)
+        close(together.right.dense()[k], alone.right.dense(), 1e-12)
+        close(together.left.dense()[k], alone.left.dense(), 1e-12)
+        close(torch.stack(together.spectra)[:, k], torch.stack(alone.spectra), 5e-13)
+        close(together.discarded_weights[k], alone.discarded_weights, 1e-13)
 
 
 def test_batch_of_columns(device):
@@ -185,7 +185,7 @@ def test_batch_of_columns(device):
     left, right, _ = problem(rng, "rtm")
     columns = ra.chain(rng, DIMS, 2, legs=2, batch=(2,))
     done = truncate(left, right, columns, device)
-    close(done.left.dense()[1], products(left, right, [w[1] for w in columns])[0], 1e-10)
+    close(done.left.dense()[1], products(left, right, [w[1] for w in columns])[0], 2e-13)
 
 
 @pytest.mark.parametrize("method", ["rdm", pytest.param("rtm", marks=pytest.mark.slow)])
@@ -205,7 +205,9 @@ def test_fifty_columns_on_a_hundred_sites(device, method):
     exact = placed([p @ a for p, a in zip(powers, arrays)], device)
     expected = tt.log_overlap(exact.conj(), exact)
     assert expected.real > 4000
-    close(tt.log_overlap(left or exact.conj(), right), expected, 1e-10)
+    close(
+        tt.log_overlap(left or exact.conj(), right), expected, 1e-13 if method == "rdm" else 1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -227,7 +229,7 @@ def test_one_site_and_single_precision(device, method):
         arrays = problem(np.random.default_rng(10), method, dims)
         single = ([a.astype(np.complex64) for a in chain] for chain in arrays)
         done = truncate(*single, device, method=method)
-        close(done.right.dense(), products(*arrays)[1], 1e-3)
+        close(done.right.dense(), products(*arrays)[1], 2e-4)
         assert done.right.dtype == torch.complex64 and done.discarded_weight.dtype == torch.float32
         assert done.discarded_weights.shape == (len(dims) - 1,)
 
@@ -263,7 +265,7 @@ def test_symmetry_is_seen_through_a_gauge(device):
         w[0, :, :, 0], w[1, :, :, 1] = h[0, :, :, 0], h[0, :, :, 0].T
     column[0], column[-1] = column[0].sum(0, keepdims=True), column[-1].sum(3, keepdims=True)
     done = truncate(ra.regauged(rng, right, 10), right, column, device, method="rtm_sym")
-    close(done.right.dense(), products(right, right, column)[1], 1e-10)
+    close(done.right.dense(), products(right, right, column)[1], 2e-13)
 
 
 @pytest.mark.parametrize("method", ["rtm_sym", "rtm_eig"])

@@ -9,4 +9,4 @@ from examples import learn_hamiltonian
 def test_couplings_are_recovered(device, flags):
     assert pytest.approx(learn_hamiltonian.TRUE, abs=0.1) != learn_hamiltonian.GUESS
     found = learn_hamiltonian.main([*flags, "--device", str(device)])
-    assert found == pytest.approx(learn_hamiltonian.TRUE, abs=1e-3)
+    assert found == pytest.approx(learn_hamiltonian.TRUE, abs=5e-7 if flags else 1e-3)

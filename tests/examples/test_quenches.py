@@ -9,7 +9,7 @@ pytestmark = pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning
 def test_the_first_example_follows_free_fermions(device, tmp_path, capsys):
     picture = tmp_path / "picture.png"
     error = quench.main(["--quick", "--device", str(device), "--plot", str(picture)])
-    assert error < 1e-6 and picture.stat().st_size
+    assert error < 5e-8 and picture.stat().st_size
     assert capsys.readouterr().out.splitlines()[1].split() == ["0.0", "1.00000000", "1.00000000"]
 
 

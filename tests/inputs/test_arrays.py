@@ -164,4 +164,4 @@ def test_a_sparse_parameter_keeps_its_gradient():
     problem = quench(model=tt.NearestNeighbor(-kron(X, X), field))
     tt.LightCone(problem, 4, "Z").run().values["Z"][-1].real.backward()
     slope = (exact_z(1, 0.7 + 1e-6, 0.1, 4)[-1] - exact_z(1, 0.7 - 1e-6, 0.1, 4)[-1]) / 2e-6
-    close(-(field.grad.to_dense() * torch.tensor(Z.real)).sum(), slope, 1e-7)
+    close(-(field.grad.to_dense() * torch.tensor(Z.real)).sum(), slope, 1e-8)

@@ -91,9 +91,9 @@ def test_every_algorithm_survives_the_plain_errors_of_cusolver(device, monkeypat
     failing(monkeypatch, RuntimeError("cusolver error: CUSOLVER_STATUS_EXECUTION_FAILED"), 3)
     quench, z = tt.Quench(tt.Ising(1, 0.7), "up", 0.1, device), exact_z(1, 0.7, 0.1, 12)
     for algorithm in (tt.LightCone, tt.TEBD):
-        close(algorithm(quench, 12, "Z", tt.Truncation(12)).run().values["Z"][1:], z, 1e-7)
-    close(tt.PowerMethod(quench.expectation("Z", 6)).run().value, z[5], 1e-7)
-    close(tt.PowerMethod(quench.amplitude(12)).run().rate, exact_rate(1, 0.7, 0.1, 12), 1e-8)
+        close(algorithm(quench, 12, "Z", tt.Truncation(12)).run().values["Z"][1:], z, 1e-9)
+    close(tt.PowerMethod(quench.expectation("Z", 6)).run().value, z[5], 1e-9)
+    close(tt.PowerMethod(quench.amplitude(12)).run().rate, exact_rate(1, 0.7, 0.1, 12), 3e-13)
 
 
 def test_a_lack_of_memory_or_a_wrong_shape_is_no_failure_of_the_solver(monkeypatch):

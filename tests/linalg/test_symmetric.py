@@ -54,8 +54,8 @@ def test_takagi_truncates(device, power, discarded):
 @pytest.mark.parametrize("a", SPECIAL)
 def test_orthogonal_eig_of_special_matrices(device, a):
     values, o, _ = orthogonal_eig(torch.tensor(a * 1.0, device=device))
-    close(o * values @ o.mT, a, 1e-11)
-    close(o.mT @ o, np.eye(len(a)), 1e-11)
+    close(o * values @ o.mT, a, 5e-13)
+    close(o.mT @ o, np.eye(len(a)), 1e-13)
 
 
 @settings(seeded, max_examples=150)
@@ -89,5 +89,5 @@ def test_only_a_kept_jordan_block_is_an_error(device, dtype, seed):
 def test_near_an_exceptional_point(device):
     a = torch.tensor(JORDAN + 1e-6 * X, device=device)
     values, o, _ = orthogonal_eig(a)
-    close(o * values @ o.mT, a, 1e-9)
-    close(o.mT @ o, np.eye(2), 1e-9)
+    close(o * values @ o.mT, a, 5e-12)
+    close(o.mT @ o, np.eye(2), 5e-12)

@@ -49,7 +49,7 @@ def test_error_leaves_the_result_in_hand_and_the_run_can_go_on(device, free):
         seen.extend(step.index for step in run)
     done = run.result.values["Z"][1:]
     assert len(seen) == len(done) < 24
-    close(done, exact[: len(done)], 1e-4)
+    close(done, exact[: len(done)], 3e-10)
     free(math.inf)
     assert seen + [step.index for step in run] == list(range(1, 25))
     close(run.result.values["Z"], cone(device).run().values["Z"], 1e-13)
@@ -59,7 +59,7 @@ def test_a_huge_max_bond_costs_nothing_until_it_is_reached(device, free):
     free(1e6)
     quench = tt.Quench(tt.Ising(1, 0.7), "up", 0.1, device)
     result = tt.LightCone(quench, 4, "Z", tt.Truncation(10**9)).run()
-    close(result.values["Z"][1:], exact_z(1, 0.7, 0.1, 4), 1e-9)
+    close(result.values["Z"][1:], exact_z(1, 0.7, 0.1, 4), 1e-13)
 
 
 def test_too_wide_an_observable_is_refused_before_it_is_allocated(device):

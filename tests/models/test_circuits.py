@@ -30,14 +30,16 @@ def test_brickwork(given, gate, n, ring, device):
     model = Brickwork(given)
     rows = step_rows(model, 2, 1, 2, (), chain_on(device, None if ring else n))
     exact = dense.circuit_matrix(dense.brickwork_gates(gate, n, ring), n, model.dim)
-    np.testing.assert_allclose(matrix_of(rows, n, model.dim, member=1), exact, atol=1e-13)
+    np.testing.assert_allclose(
+        matrix_of(rows, n, model.dim, member=1), exact, rtol=1e-13, atol=1e-13
+    )
 
 
 def test_a_single_precision_gate_is_unitary_in_a_double_precision_run(device):
     gate = (
         Brickwork(torch.tensor(U, dtype=torch.complex64)).rows(0, 1, chain_on(device))[0].gates[0]
     )
-    np.testing.assert_allclose((gate.mH @ gate)[0].cpu(), np.eye(4), atol=1e-13)
+    np.testing.assert_allclose((gate.mH @ gate)[0].cpu(), np.eye(4), rtol=1e-13, atol=1e-13)
     np.testing.assert_allclose(gate[0].cpu(), U, atol=1e-6)
 
 
@@ -55,7 +57,7 @@ def test_gradient_along_the_unitaries(device):
 def test_kicked_ising(sites, device):
     rows = KickedIsing(0.6, PerSite([-0.9, 0.2]), 0.3).rows(0, 1, chain_on(device, sites))
     exact = dense.circuit_matrix(dense.kicked_ising_gates(0.6, [-0.9, 0.2], 0.3, 4, not sites), 4)
-    np.testing.assert_allclose(matrix_of(rows, 4), exact, atol=1e-13)
+    np.testing.assert_allclose(matrix_of(rows, 4), exact, rtol=1e-13, atol=1e-13)
 
 
 def ising_tensors(dt):
@@ -68,7 +70,7 @@ def test_step_tensors(dt, device):
     model = StepTensors(*ising_tensors(0.1), cooling=ising_tensors(-0.1j))
     rows = StepTensors(**model.settings()).rows(0, dt, chain_on(device))
     exact = dense.circuit_matrix(dense.ising_gates(1, 0.7, 0.2, dt, 4), 4)
-    np.testing.assert_allclose(matrix_of(rows, 4), exact, atol=1e-13)
+    np.testing.assert_allclose(matrix_of(rows, 4), exact, rtol=1e-13, atol=1e-13)
 
 
 @pytest.mark.parametrize(

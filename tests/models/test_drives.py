@@ -29,7 +29,7 @@ def test_a_table_that_ends_with_the_run_in_any_units(name, unit):
     def energy(J, g, dt):
         return RUNS[name](lambda **options: tt.Quench(tt.Ising(J, g), "up", dt, **options))
 
-    close(energy(1 / unit, table, 0.1 * unit) * unit, energy(1, lambda t: 0.4 + t, 0.1), 1e-9)
+    close(energy(1 / unit, table, 0.1 * unit) * unit, energy(1, lambda t: 0.4 + t, 0.1), 1e-13)
 
 
 @pytest.mark.parametrize("dt", [1e-13, -0.1])

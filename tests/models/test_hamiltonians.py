@@ -71,7 +71,7 @@ def assert_matches(model, hamiltonian, chain):
             errors.append(np.linalg.norm(np.linalg.matrix_power(step, steps) - exact))
         assert errors[0] / errors[1] == pytest.approx(2**order, rel=0.05)
     energy = sum_of(parse_operator("energy", model, chain).terms(0, N), N, d)
-    np.testing.assert_allclose(energy, hamiltonian / N, atol=1e-13)
+    np.testing.assert_allclose(energy, hamiltonian / N, rtol=1e-13, atol=1e-13)
     assert layout(model.rows(0, 0.1, chain)) == layout(model.rows(3, -0.1j, chain))
 
 
@@ -109,7 +109,7 @@ def test_nearest_neighbor_converges_at_its_order(case, sites, device):
 def test_ising_step_is_the_documented_product(J, g, h, dt, device):
     step = matrix_of(Ising(J, g, h).rows(0, dt, chain_on(device, 5)), 5)
     exact = dense.circuit_matrix(dense.ising_gates(J, g, h, dt, 5), 5)
-    np.testing.assert_allclose(step, exact, atol=1e-13)
+    np.testing.assert_allclose(step, exact, rtol=1e-13, atol=1e-13)
 
 
 @pytest.mark.parametrize("order", [2, 4])
@@ -140,7 +140,9 @@ def test_a_batch_is_its_members(family, device):
     for k in range(3):
         single = build(first[k], PerSite([0.7, last[k]]), last[k])
         expected = matrix_of(step_rows(single, 0, 0.2, 4, (), chain), 3, batch.dim)
-        np.testing.assert_allclose(matrix_of(rows, 3, batch.dim, k), expected, atol=1e-13)
+        np.testing.assert_allclose(
+            matrix_of(rows, 3, batch.dim, k), expected, rtol=1e-13, atol=1e-13
+        )
 
 
 @pytest.mark.parametrize("values", [[0.8, -0.4, 0.3], [0.0, 0.0, 0.0]])
@@ -185,7 +187,7 @@ def test_nearest_neighbor_takes_the_cheapest_scheme_that_is_right(device):
     for bond in (lambda t: COMMUTING, torch.tensor(COMMUTING, requires_grad=True)):
         assert gate_rows(NearestNeighbor(bond), device) == 3
         rows = NearestNeighbor(bond).rows(0, 0.3, chain_on(device))
-        np.testing.assert_allclose(matrix_of(rows, N), one_row, atol=1e-13)
+        np.testing.assert_allclose(matrix_of(rows, N), one_row, rtol=1e-13, atol=1e-13)
 
 
 def test_a_trained_bond_stays_hermitian(device):
@@ -195,7 +197,7 @@ def test_a_trained_bond_stays_hermitian(device):
         model.rows(0, 0.3, chain_on(device))[1].gates[0][0, 0, 1].real.backward()
         optimiser.step()
     assert not np.allclose(bond.detach().cpu(), BOND)
-    torch.testing.assert_close(bond, bond.mH)
+    torch.testing.assert_close(bond, bond.mH, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -212,7 +214,7 @@ def test_a_trained_bond_stays_hermitian(device):
     ],
 )
 def test_speed(model, speed, device):
-    assert model.speed(0, chain_on(device)) == pytest.approx(speed)
+    assert model.speed(0, chain_on(device)) == pytest.approx(speed, rel=1e-13)
 
 
 @pytest.mark.parametrize(

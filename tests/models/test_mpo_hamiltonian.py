@@ -62,13 +62,13 @@ def test_energy_of_a_finite_chain(model, hamiltonian, n, device):
             model.energy(0, chain_on(device, n))
     else:
         energy = sum_of(model.energy(0, chain_on(device, n)), n, model.dim)
-        np.testing.assert_allclose(energy, hamiltonian, atol=1e-13)
+        np.testing.assert_allclose(energy, hamiltonian, rtol=1e-13, atol=1e-13)
 
 
 def test_energy_of_the_infinite_chain(device):
     terms = parse_operator("energy", MPOHamiltonian(CLUSTER), chain_on(device)).terms(0, 1)
     expected = 0.7 * dense.kron(X, Z, Y) - dense.kron(Y, Y, I) + 0.4 * dense.kron(Z, I, I)
-    np.testing.assert_allclose(sum_of(terms, 3), expected, atol=1e-14)
+    np.testing.assert_allclose(sum_of(terms, 3), expected, rtol=1e-13, atol=1e-14)
     with pytest.raises(ValueError, match="unbounded range"):
         MPOHamiltonian(A=[[I / 2]], B=[X], C=[X]).energy(0, chain_on(device))
     far = MPOHamiltonian(A=np.eye(10, k=1)[:, :, None, None] * I, B=[X] * 10, C=[X] * 10)
@@ -83,7 +83,7 @@ def test_a_zero_link_has_a_derivative(device):
         return model.energy(0, chain_on(device))[0].matrix()[0].imag
 
     slope = torch.autograd.functional.jacobian(energy, torch.tensor(0.0, dtype=float))
-    np.testing.assert_allclose(slope.cpu(), 0.7 * dense.kron(X, Z, Y).imag, atol=1e-14)
+    np.testing.assert_allclose(slope.cpu(), 0.7 * dense.kron(X, Z, Y).imag, rtol=1e-13, atol=1e-14)
 
 
 def three_couplings(a, b, c):
@@ -95,7 +95,9 @@ def test_batches_and_drives(device):
     rows = batch.rows(2, 0.1, chain_on(device))
     for k, couplings in enumerate([(0.3, 2, 0.5), (-1, 0, 0.2)]):
         single = three_couplings(*couplings).rows(0, 0.1, chain_on(device))
-        np.testing.assert_allclose(matrix_of(rows, 4, 2, k), matrix_of(single, 4), atol=1e-13)
+        np.testing.assert_allclose(
+            matrix_of(rows, 4, 2, k), matrix_of(single, 4), rtol=1e-13, atol=1e-13
+        )
 
 
 @pytest.mark.parametrize("values", [[0.3, -0.8, 0.5], [0.0, 0.0, 0.0]])

@@ -41,8 +41,10 @@ def test_operators(model, given, matrix, device):
     (term,) = observable.terms(0.0, 2)
     assert observable.spec is given and not observable.driven
     assert (term.site, model.dim ** term.width(model.dim)) == (0, len(matrix))
-    np.testing.assert_allclose(array(term.matrix()), matrix, atol=1e-15)
-    assert observable.bounds(0.0, 2).tolist() == pytest.approx([np.linalg.norm(matrix, 2)])
+    np.testing.assert_allclose(array(term.matrix()), matrix, rtol=1e-13, atol=1e-15)
+    assert observable.bounds(0.0, 2).tolist() == pytest.approx(
+        [np.linalg.norm(matrix, 2)], rel=1e-13
+    )
 
 
 @pytest.mark.parametrize(
@@ -67,7 +69,9 @@ def test_energy_is_per_site(device):
     assert energy.driven
     for member, g in enumerate([0.7, -2]):
         exact = dense.ising([1, 3], g, 0.2, 4, ring=True) / 4
-        np.testing.assert_allclose(sum_of(energy.terms(3, 4), 4, 2, member), exact, atol=1e-14)
+        np.testing.assert_allclose(
+            sum_of(energy.terms(3, 4), 4, 2, member), exact, rtol=1e-13, atol=1e-14
+        )
         assert 1 <= energy.bounds(3, 4)[member] / np.linalg.norm(exact, 2) < 1.5
 
 

@@ -54,15 +54,18 @@ def test_product_states(given, cell, pure, dtype, device):
     assert (state.batch, state.cell, state.pure, state.is_product) == (None, len(cell), pure, True)
     assert {(t.device, t.dtype) for t in state.kets + state.densities} == {(device, dtype)}
     atol = 4 * torch.finfo(dtype).eps
-    np.testing.assert_allclose([array(rho) for rho in state.densities], cell, atol=atol)
+    rtol = 1e-7 if dtype is torch.complex64 else 1e-13
+    np.testing.assert_allclose([array(rho) for rho in state.densities], cell, rtol=rtol, atol=atol)
     for ket, rho in zip(state.kets, cell):
-        np.testing.assert_allclose(np.outer(array(ket), array(ket).conj()), rho, atol=atol)
+        np.testing.assert_allclose(
+            np.outer(array(ket), array(ket).conj()), rho, rtol=rtol, atol=atol
+        )
 
 
 def test_names_of_three_states(device):
     for name, cell in [("neel", [[1, 0, 0], [0, 0, 1]]), ("+", [[3**-0.5] * 3])]:
         kets = parse_state(name, 3, chain_on(device)).kets
-        np.testing.assert_allclose([array(ket).ravel() for ket in kets], cell)
+        np.testing.assert_allclose([array(ket).ravel() for ket in kets], cell, rtol=1e-13)
     with pytest.raises(ValueError, match="'\\+y' needs sites of dimension 2"):
         parse_state("+y", 3, chain_on(device))
 
@@ -82,7 +85,9 @@ def test_batches(given, members, device):
     state = parse_state(given, 2, chain_on(device))
     assert state.batch == len(members)
     for k, cell in enumerate(members):
-        np.testing.assert_allclose([array(rho, k) for rho in state.densities], cell, atol=1e-15)
+        np.testing.assert_allclose(
+            [array(rho, k) for rho in state.densities], cell, rtol=1e-13, atol=1e-15
+        )
 
 
 @pytest.mark.parametrize(
@@ -142,7 +147,9 @@ def test_fixed_points_match_a_long_open_chain(device):
         left = np.linalg.multi_dot([np.eye(3).ravel(), far, *traced[:x]])
         right = np.linalg.multi_dot([*traced[x + 1 :], far, np.eye(3).ravel()])
         rho = maps[x] @ right @ left
-        np.testing.assert_allclose(reduced(state, x, 1).cpu(), rho / np.trace(rho), atol=1e-13)
+        np.testing.assert_allclose(
+            reduced(state, x, 1).cpu(), rho / np.trace(rho), rtol=1e-13, atol=1e-13
+        )
     single = parse_state(UniformMPS(tensors), 2, chain_on(device, None, torch.complex64))
     torch.testing.assert_close(reduced(single, 1, 3), reduced(state, 1, 3).to(torch.complex64))
 
@@ -162,7 +169,9 @@ def test_from_cell(sites, device):
     mps = UniformMPS.from_cell(vector)
     vector[0] = 5  # kept by reference
     rho = reduced(parse_state(mps, 2, chain_on(device)), 0, sites).cpu()
-    torch.testing.assert_close(rho, torch.outer(vector, vector.conj()) / vector.norm() ** 2)
+    torch.testing.assert_close(
+        rho, torch.outer(vector, vector.conj()) / vector.norm() ** 2, rtol=0, atol=1e-13
+    )
 
 
 def test_a_batch_of_different_bonds(device):
@@ -170,7 +179,9 @@ def test_a_batch_of_different_bonds(device):
     batch = parse_state(Batch(members), 2, chain_on(device))
     for k, member in enumerate(members):
         single = parse_state(member, 2, chain_on(device))
-        torch.testing.assert_close(reduced(batch, 1, 3, k), reduced(single, 1, 3))
+        torch.testing.assert_close(
+            reduced(batch, 1, 3, k), reduced(single, 1, 3), rtol=0, atol=1e-13
+        )
     with pytest.raises(ValueError, match="both correlated and mixed"):
         parse_state(Batch(["dimer", MIXED]), 2, chain_on(device))
 
@@ -235,7 +246,7 @@ def test_a_tenpy_ground_state(spin, conserve, device):
         for names, pair in [("Sz Id", (sz, np.eye(len(sz)))), ("Sp Sm", (up, up.T))]:
             expected = psi.expectation_value_multi_sites(names.split(), x)
             assert abs(expected) > 0.05
-            assert np.trace(rho @ np.kron(*pair)) == pytest.approx(expected, abs=1e-10)
+            assert np.trace(rho @ np.kron(*pair)) == pytest.approx(expected, abs=1e-13)
 
 
 @pytest.mark.filterwarnings("ignore")

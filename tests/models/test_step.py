@@ -42,7 +42,7 @@ def test_forms_of_one_jump(given, device):
     rows = step_rows(Ising(0, 0), 0, 0.3, 2, parse_jumps(given, 2, chain), chain)
     assert isinstance(rows[0], Channel)
     rho = apply_rows(rows, dense.product_state([np.diag([1, 0])], 2), 2)
-    assert dense.expectation(rho, "Z") == pytest.approx(2 * np.exp(-0.3) - 1)
+    assert dense.expectation(rho, "Z") == pytest.approx(2 * np.exp(-0.3) - 1, abs=1e-13)
 
 
 def test_gradient_of_a_jump(device):

@@ -33,7 +33,7 @@ def test_the_result_is_that_in_units_of_one(device, name, unit, dtype):
         return [values[name].cdouble() / (unit if name == "energy" else 1) for name in names]
 
     for found, expected in zip(run(unit, dtype), run(1, torch.complex128)):
-        close(found, expected, 2e-5 if dtype is torch.complex64 else 1e-9)
+        close(found, expected, 2e-5 if dtype is torch.complex64 else 1e-13)
 
 
 @pytest.mark.parametrize("unit", [1e-24, 1e24])
@@ -84,7 +84,7 @@ def test_small_faults_in_small_units_are_faults(make, message):
 def test_a_constant_in_the_hamiltonian_only_shifts_a_cooled_rate(device, shift):
     model = tt.NearestNeighbor(-kron(X, X), -0.7 * Z + shift * I)
     network = tt.Quench(model, "up", 0.1, device).amplitude(20, cooling=5)
-    close(tt.PowerMethod(network).run().rate - 2 * shift, exact_rate(1, 0.7, 0.1, 20, 5), 1e-8)
+    close(tt.PowerMethod(network).run().rate - 2 * shift, exact_rate(1, 0.7, 0.1, 20, 5), 2e-12)
 
 
 def test_a_factor_in_the_step_only_shifts_the_rate(device):
@@ -93,7 +93,7 @@ def test_a_factor_in_the_step_only_shifts_the_rate(device):
         network = tt.Quench(model, "up", None, device, dtype).amplitude(20)
         return tt.PowerMethod(network).run().rate + 40 * np.log(factor)
 
-    close(rate(1e-3, torch.complex128), exact_rate(1, 0.7, 0.1, 20), 1e-8)
+    close(rate(1e-3, torch.complex128), exact_rate(1, 0.7, 0.1, 20), 5e-13)
     with pytest.raises(ValueError, match="normalise the step's tensors"):
         rate(1e-3, torch.complex64)
 

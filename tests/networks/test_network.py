@@ -123,7 +123,7 @@ def test_folded_columns_with_an_operator_on_top(device, circuit):
             matrix = np.einsum("abi,ilro->albro", matrix, w)
             matrix = matrix.reshape(matrix.shape[0] * matrix.shape[1], -1, w.shape[-1])
         value = value @ (matrix @ top[0].numpy(force=True))
-    close(value[0], dense.expectation(rho, operator, 2), 1e-10)
+    close(value[0], dense.expectation(rho, operator, 2), 5e-13)
 
 
 def test_uniform_mps_is_closed_by_its_fixed_points(device):

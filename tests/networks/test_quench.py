@@ -185,4 +185,4 @@ def test_mirror_symmetric_mps_keeps_its_trace(device):
     cone, tebd = (kind(quench, 4, ["Y", "XZ"]).run() for kind in (tt.LightCone, tt.TEBD))
     assert cone.trusted_until == pytest.approx(0.8)
     for name, values in tebd.values.items():
-        close(cone.values[name], values, 1e-6)
+        close(cone.values[name], values, 1e-13)

@@ -91,7 +91,7 @@ def test_csv_has_every_digit_of_a_batch(batch, tmp_path):
     columns = {name: np.array([float(r[name]) for r in table]).reshape(2, 10) for name in table[0]}
     assert columns["Z_real"].tolist() == result.values["Z"].real.tolist()
     assert columns["Z_error"].tolist() == result.errors["Z"].tolist()
-    assert abs(columns["Z_real"][:, 1:] - [exact_z(1, g, 0.1, 9) for g in G]).max() < 1e-6
+    assert abs(columns["Z_real"][:, 1:] - [exact_z(1, g, 0.1, 9) for g in G]).max() < 5e-10
     assert (columns["member"].T == [0, 1]).all() and (columns["time"] == np.arange(10) * 0.1).all()
     assert (columns["trusted"] == [1] * 4 + [0] * 6).all()
 

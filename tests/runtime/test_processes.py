@@ -61,7 +61,7 @@ def on_ranks(ranks, job, store=None):
 def test_one_process_runs_the_batch_in_one_call(device):
     calls = []
     result = tt.distribute(lambda g: calls.append(len(g)) or evolved(g), G.numpy(), device)
-    assert calls == [5] and result.times.device == device and abs(z(result) - EXACT).max() < 1e-10
+    assert calls == [5] and result.times.device == device and abs(z(result) - EXACT).max() < 5e-13
     assert result.settings == evolved(G).settings and not dist.is_initialized()
     assert tt.distribute(lambda n: {"n": n}, range(2)) == [{"n": 0}, {"n": 1}]
     assert tt.distribute(evolved, []) == []
@@ -75,12 +75,12 @@ def test_two_ranks_give_the_result_of_one_process_for_an_uneven_batch():
         slices = []
         result = tt.distribute(lambda g: slices.append(g.tolist()) or evolved(g), G, "cpu")
         assert slices == [[[0.3, 0.6, 0.9], [1.2, 1.5]][rank]]
-        assert abs(z(result) - z(alone)).max() < 1e-13 and abs(z(result) - EXACT).max() < 1e-10
+        assert abs(z(result) - z(alone)).max() < 1e-13 and abs(z(result) - EXACT).max() < 5e-13
         assert result.bond_dims.equal(alone.bond_dims) and result.times.equal(alone.times)
         own = result.settings["slices"][1]
         assert own["members"] == [3, 4] and own["quench"]["model"]["g"] == [1.2, 1.5]
         results = tt.distribute(evolved, G.tolist(), "cpu")
-        assert abs(np.array([z(result) for result in results]) - EXACT).max() < 1e-10
+        assert abs(np.array([z(result) for result in results]) - EXACT).max() < 5e-13
 
         def power(g):  # the bonds of the two slices differ
             return tt.PowerMethod(quench(g).amplitude(8), tt.Truncation(8 + 4 * rank)).run()
@@ -95,7 +95,7 @@ def test_two_ranks_give_the_result_of_one_process_for_an_uneven_batch():
 @needs_fork
 def test_more_ranks_than_members_in_the_scripts_own_group(tmp_path):
     def job(rank):
-        assert abs(z(tt.distribute(evolved, G[:2], "cpu")) - EXACT[:2]).max() < 1e-10
+        assert abs(z(tt.distribute(evolved, G[:2], "cpu")) - EXACT[:2]).max() < 5e-13
         assert tt.distribute(lambda _: rank, ["a"], "cpu") == [0]
         with pytest.raises(ValueError, match="the same on every rank"):
             tt.distribute(evolved, G[: rank + 1], "cpu")
@@ -112,12 +112,12 @@ def failing_members(rank=0):
     text = f"member 3 failed on rank {rank}: ValueError: g must be finite"
     with pytest.warns(RuntimeWarning, match=text):
         result = tt.distribute(evolved, g, "cpu")
-    assert np.isnan(z(result)[3]).all() and np.nanmax(abs(z(result) - EXACT)) < 1e-10
+    assert np.isnan(z(result)[3]).all() and np.nanmax(abs(z(result) - EXACT)) < 5e-13
     assert np.isfinite(z(result)[[0, 1, 2, 4]]).all()
     with pytest.warns(RuntimeWarning, match=text):
         results = tt.distribute(evolved, g.tolist(), "cpu")
     assert isinstance(results[3], RuntimeError) and text in str(results[3])
-    assert abs(z(results[4]) - EXACT[4]).max() < 1e-10
+    assert abs(z(results[4]) - EXACT[4]).max() < 5e-13
 
 
 def test_a_failed_member_is_named_and_the_others_are_kept():
@@ -169,7 +169,7 @@ def test_the_phase_diagram(device, tmp_path, capsys):
     main = runpy.run_path(str(EXAMPLE))["main"]
     fields, result = main(["--quick", "--device", str(device), "--plot", str(tmp_path / "a.png")])
     exact = [[exact_rate(1, g, 0.1, n, 0, 8000) for n in range(13)] for g in fields.tolist()]
-    assert abs(result.to_numpy()["rates"] - exact).max() < 1e-7
+    assert abs(result.to_numpy()["rates"] - exact).max() < 1e-12
     assert (tmp_path / "a.png").stat().st_size and capsys.readouterr().out.count("True") == 3
 
 

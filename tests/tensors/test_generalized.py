@@ -50,7 +50,7 @@ def test_batches_long_chains_and_no_sites(device):
     left = MPS.from_numpy(chain(rng, [3] * 300, 2), device)
     right = MPS.from_numpy(chain(rng, [3] * 300, 3, batch=(2,)), device)
     l, r = generalized_canonical(left, right)
-    close((l.log_scale + r.log_scale - log_overlap(left, right)).exp(), [1, 1], 1e-9)
+    close((l.log_scale + r.log_scale - log_overlap(left, right)).exp(), [1, 1], 1e-11)
     close(generalized_canonical(MPS([], log_scale=2))[1].log_scale, 2)
 
 

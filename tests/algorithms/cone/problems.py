@@ -36,7 +36,7 @@ def make(name, knob=0.0):
 
 def agree(problem, device, truncation=AMPLE, observables=None, **options):
     """Assert that a cone gives the dense values, and return its result."""
-    observables, tolerance = observables or problem.observables(), options.pop("tolerance", 1e-9)
+    observables, tolerance = observables or problem.observables(), options.pop("tolerance", 1e-12)
     quench = problem.quench(device, dtype=options.pop("dtype", torch.complex128))
     result = tt.LightCone(quench, problem.steps, observables, truncation, **options).run()
     for name, values in problem.exact(observables).items():

@@ -46,7 +46,7 @@ def test_members_agree_with_their_own_runs(device, name):
     members, arguments = BATCHES[name]
     steps = 2 if name in ("anisotropies", "bonds") else 4
     together, *alone = (values(device, steps, None, *arguments(m)) for m in [members, *members])
-    close(together, torch.stack(alone), 1e-7)
+    close(together, torch.stack(alone), 1e-10)
 
 
 @pytest.mark.parametrize(("state", "h"), [("up", 0), ([1, 0.3 + 0.5j], 0.3)])
@@ -55,13 +55,13 @@ def test_member_of_low_rank_stays_exact_beside_a_full_one(device, state, h):
     together, alone = (
         values(device, 20, tt.Truncation(12), tt.Ising(1, g, h), state, 0.1) for g in ([0, 0.7], 0)
     )
-    close(together[0], alone, 1e-9)
+    close(together[0], alone, 1e-10)
 
 
 def test_member_of_nearly_low_rank_is_not_pruned_in_the_damped_gauge(device):
     quench = tt.Quench(tt.Ising(1, [0.02, 1.0]), "up", 0.1, device)
     result = tt.LightCone(quench, 60, "Z", tt.Truncation(22)).run()
-    close(result.values["Z"][0, 1:], exact_z(1, 0.02, 0.1, 60), 1e-6)
+    close(result.values["Z"][0, 1:], exact_z(1, 0.02, 0.1, 60), 5e-8)
 
 
 def test_member_of_low_rank_that_grows_later(device):
@@ -72,10 +72,10 @@ def test_member_of_low_rank_that_grows_later(device):
         values(device, 26, tt.Truncation(bond), tt.Ising(1, g, 0.3), [1, 0.3 + 0.5j], 0.1)
         for bond, g in ((10, field), (32, lambda t: field(t)[0]))
     )
-    close(together[0], alone, 1e-3)
+    close(together[0], alone, 1e-7)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("auto", 1e-5), ("rtm_sym", 1e-3)])
+@pytest.mark.parametrize(("method", "tolerance"), [("auto", 1e-7), ("rtm_sym", 5e-5)])
 def test_scan_at_a_full_bond(device, method, tolerance):
     fields = np.linspace(0.3, 1.8, 4)
     quench = tt.Quench(tt.Ising(1, fields), "up", 0.1, device)
@@ -87,7 +87,7 @@ def test_scan_at_a_full_bond(device, method, tolerance):
     assert step.values["Z"].shape == step.discarded_weight.shape == (4,)
     assert result.discarded_weights.shape == (4, 21) and result.times.shape == (21,)
     assert result.entropies["rdm"][-1].shape == (4, 19)
-    close(tt.overlap(cone.left, cone.right), np.ones(4), 1e-3)
+    close(tt.overlap(cone.left, cone.right), np.ones(4), 5e-8)
 
 
 def test_batch_of_one_keeps_its_axis(device):

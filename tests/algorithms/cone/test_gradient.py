@@ -65,12 +65,12 @@ def test_dense_evolution(device, name):
 @pytest.mark.parametrize("string", ["YZX", "IY", pytest.param("XYZY", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["state_complex", "state_cell_2", "brickwork"])
 def test_strings(device, name, string):
-    check(name, device, {string: string})
+    check(name, device, {string: string}, tolerance=1e-7 if string == "XYZY" else 5e-9)
 
 
 @pytest.mark.parametrize("name", ["ising", "state_mps", "brickwork", "jumps"])
 def test_single_precision(device, name):
-    check(name, device, dtype=torch.complex64, tolerance=1e-3)
+    check(name, device, dtype=torch.complex64, tolerance=2e-4)
 
 
 def test_matrix_of_an_observable(device):
@@ -79,7 +79,7 @@ def test_matrix_of_an_observable(device):
     result = tt.LightCone(problem.quench(device), 4, {"O": matrix}, AMPLE).run()
     result.values["O"][-1].real.backward()
     units = problem.exact({str(n): unit for n, unit in enumerate(np.eye(4).reshape(4, 2, 2))})
-    close(matrix.grad.flatten(), [values[-1].conj() for values in units.values()], 1e-9)
+    close(matrix.grad.flatten(), [values[-1].conj() for values in units.values()], 1e-13)
 
 
 def test_longer_range(device):
@@ -128,7 +128,7 @@ def test_bond_just_below_the_exact_rank(device):
     g = parameter(0.5)
     quench = tt.Quench(tt.Ising(1, g), "up", 0.2, device)
     tt.LightCone(quench, 8, "Z", tt.Truncation(16)).run().values["Z"][-1].real.backward()
-    close(g.grad, slope(lambda g: exact_z(1, g, 0.2, 8)[-1], 0.5), 1e-6)
+    close(g.grad, slope(lambda g: exact_z(1, g, 0.2, 8)[-1], 0.5), 1e-7)
 
 
 def test_bond_that_suits_the_value_but_not_the_gradient_warns(device):
@@ -146,7 +146,7 @@ def test_loss_summed_inside_the_loop(device):
     for step in cone(g, 12, device):
         loss = loss + step.values["Z"].real ** 2
     loss.backward()
-    close(g.grad, 2 * exact_z(1, 0.8, 0.1, 12) @ free_slopes(0.8, 12), 1e-6)
+    close(g.grad, 2 * exact_z(1, 0.8, 0.1, 12) @ free_slopes(0.8, 12), 2e-8)
 
 
 def test_backward_after_a_break_and_again_at_the_end(device):
@@ -155,8 +155,8 @@ def test_backward_after_a_break_and_again_at_the_end(device):
     for step in run:
         if step.index == 5:
             break
-    close(torch.autograd.grad(step.values["Z"].real, g, retain_graph=True)[0], slopes[4], 1e-6)
-    close(torch.autograd.grad(run.run().values["Z"][-1].real, g)[0], slopes[-1], 1e-6)
+    close(torch.autograd.grad(step.values["Z"].real, g, retain_graph=True)[0], slopes[4], 3e-9)
+    close(torch.autograd.grad(run.run().values["Z"][-1].real, g)[0], slopes[-1], 1e-8)
 
 
 def test_one_quench_serves_a_training_loop(device):
@@ -166,7 +166,7 @@ def test_one_quench_serves_a_training_loop(device):
         with torch.no_grad():
             g.fill_(value)
         final = tt.LightCone(quench, 6, "Z").run().values["Z"][-1].real
-        close(torch.autograd.grad(final, g)[0], free_slopes(value, 6)[-1], 1e-6)
+        close(torch.autograd.grad(final, g)[0], free_slopes(value, 6)[-1], 2e-9)
 
 
 def test_batch(device):
@@ -175,18 +175,18 @@ def test_batch(device):
     J, g = parameter(1.0), parameter(fields)
     result = tt.LightCone(tt.Quench(tt.Ising(J, g), "+", 0.1, device), 8, "Z").run()
     (result.values["Z"][:, -1].real.cpu() @ torch.tensor(weights)).backward()
-    close(g.grad, weights * [free_slopes(x, 8, "+")[-1] for x in fields], 1e-6)
+    close(g.grad, weights * [free_slopes(x, 8, "+")[-1] for x in fields], 3e-9)
     close(
         J.grad,
         weights @ [slope(lambda J, x=x: exact_z(J, x, 0.1, 8, "+")[-1], 1) for x in fields],
-        1e-6,
+        2e-9,
     )
 
 
 def test_member_of_low_rank_beside_a_full_one(device):
     g = parameter([0.0, 0.8])
     cone(g, 14, device, 8, "+").run().values["Z"][0, -1].real.backward()
-    close(g.grad, [free_slopes(0, 14, "+")[-1], 0], 1e-6)
+    close(g.grad, [free_slopes(0, 14, "+")[-1], 0], 5e-9)
 
 
 def test_time_zero_does_not_depend_on_the_couplings(device):
@@ -195,7 +195,7 @@ def test_time_zero_does_not_depend_on_the_couplings(device):
         quench = tt.Quench(tt.Ising(1, g), "up", 0.1, device)
         values = tt.LightCone(quench, steps, ["Z", "energy"]).run().values
         (values["Z"][0] + values["energy"][0]).real.backward()
-        close(g.grad, -1, 1e-7)
+        close(g.grad, -1, 1e-13)
 
 
 def test_no_graph_unless_it_is_asked_for(device):
@@ -210,7 +210,7 @@ def test_gradients_that_cannot_be_given_are_errors(device):
     run = cone(g, 4, device, entropies=[tt.entropies.rdm])
     result = run.run()
     (first,) = torch.autograd.grad(result.values["Z"][-1].real, g, create_graph=True)
-    close(first, free_slopes(0.8, 4)[-1], 1e-7)
+    close(first, free_slopes(0.8, 4)[-1], 1e-9)
     for value, match in [
         (first, "first derivatives only"),
         (result.entropies["rdm"][-1].sum(), "entropies"),

@@ -59,7 +59,7 @@ def test_narrow_cone_of_a_chaotic_chain(device):
     for index in range(1, 21):
         state = dense.apply_gates(gates, state)
         for name in observables:
-            close(values[name][index], dense.expectation(state, name), 1e-7)
+            close(values[name][index], dense.expectation(state, name), 1e-8)
 
 
 def test_cone_widens_when_a_drive_switches_the_coupling_on(device):
@@ -72,7 +72,7 @@ def test_cone_widens_when_a_drive_switches_the_coupling_on(device):
     for index in range(14):
         gates = dense.ising_gates(J(0.1 * index + 0.05), 0.7, 0.4, 0.1, 12, ring=True)
         state = dense.apply_gates(gates, state)
-        close(values[index + 1], dense.expectation(state, "Y"), 1e-7)
+        close(values[index + 1], dense.expectation(state, "Y"), 2e-13)
 
 
 def error_ratio(model, exact, counts, device, **options):
@@ -127,7 +127,7 @@ def test_quiet_stretch_of_a_long_cell_does_not_end_the_cone(device):
     states = [[1, 0]] * 6 + [[1, 1]] + [[1, 0]] * 5
     quench = tt.Quench(tt.XXZ(1, 0), tt.PerSite(states), 0.2, device)
     cone = tt.LightCone(quench, 12, "X", tt.Truncation(16)).run()
-    close(cone.values["X"], tt.TEBD(quench, 12, "X").run().values["X"], 1e-5)
+    close(cone.values["X"], tt.TEBD(quench, 12, "X").run().values["X"], 1e-10)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_eigenstate_is_constant_at_bond_one(device, model, state, name, bond):
 def test_classical_chain_precesses_for_ever_at_bond_two(device):
     quench = tt.Quench(tt.Ising(1, 0), "up", 0.1, device)
     result = tt.LightCone(quench, 60, "Z", tt.Truncation(2)).run()
-    close(result.values["Z"], np.cos(0.2 * np.arange(61)) ** 2, 1e-10)
+    close(result.values["Z"], np.cos(0.2 * np.arange(61)) ** 2, 5e-13)
 
 
 @pytest.mark.parametrize("steps", [20, pytest.param(200, marks=pytest.mark.slow)])
@@ -165,7 +165,7 @@ def free_error(device, J, g, state, steps, bond):
 
 @pytest.mark.parametrize(("g", "state"), [(0.7, "up"), (1.5, "+")])
 def test_free_fermions_at_a_full_bond(device, g, state):
-    assert free_error(device, 1, g, state, 40, 24) < 3e-5
+    assert free_error(device, 1, g, state, 40, 24) < 5e-7
 
 
 def test_symmetry_stays_exact(device):

@@ -67,7 +67,7 @@ def test_a_blind_rtm_warns(device):
 def test_tuned_path_beats_the_plain_one_at_equal_bond(quench):
     tuned = tt.LightCone(quench, 30, "Z", tt.Truncation(16)).run()
     plain = tt.LightCone(quench, 30, "Z", tt.Truncation(16, method="rtm_sym"), **PLAIN).run()
-    assert 3 * error(tuned) < error(plain) < 1e-2
+    assert 3 * error(tuned) < error(plain) < 5e-5
 
 
 def test_real_arithmetic_gives_the_same_truncation(device):
@@ -77,7 +77,7 @@ def test_real_arithmetic_gives_the_same_truncation(device):
         tt.LightCone(quench, 10, "Y", truncation, tip=3, real=r).run() for r in (True, False)
     )
     assert real.discarded_weights[-1] > 1e-8
-    close(real.values["Y"], complex_.values["Y"], 1e-9)
+    close(real.values["Y"], complex_.values["Y"], 5e-13)
 
 
 def test_damping_helps_a_free_chain(quench):
@@ -89,7 +89,7 @@ def test_damping_helps_a_free_chain(quench):
 
 def test_blunt_tip_mends_a_narrow_cone(quench):
     sharp, blunt = (tt.LightCone(quench, 16, "Z", stride=4, tip=tip).run() for tip in (0, 5))
-    assert error(blunt) < 1e-7 and error(sharp) > 1e-4
+    assert error(blunt) < 1e-8 and error(sharp) > 1e-4
 
 
 @pytest.mark.parametrize("method", ["auto", "rdm", "rtm"])
@@ -109,9 +109,9 @@ def test_vectors_are_in_the_papers_gauge(device, name, options):
     cone.run()
     column = quench.expectation("Z", problem.steps).column().dense()
     left, right = cone.left.dense(), cone.right.dense()
-    close(column @ right / right.norm(), right / right.norm(), 1e-9)
-    close(left @ column / left.norm(), left / left.norm(), 1e-9)
-    close(tt.overlap(cone.left, cone.right), 1, 1e-9)
+    close(column @ right / right.norm(), right / right.norm(), 1e-12)
+    close(left @ column / left.norm(), left / left.norm(), 2e-12)
+    close(tt.overlap(cone.left, cone.right), 1, 2e-13)
 
 
 def test_vectors_leave_the_damped_gauge_of_a_full_bond(device):
@@ -134,7 +134,7 @@ def test_start_from_one_vector_in_any_norm_and_phase(quench):
     earlier.run()
     arrays = list(earlier.right.arrays)
     start = tt.MPS([(3 + 4j) * arrays[0], *arrays[1:]])
-    assert error(tt.LightCone(quench, 16, "Z", start=start).run()) < 1e-7
+    assert error(tt.LightCone(quench, 16, "Z", start=start).run()) < 1e-8
 
 
 def test_entropies_at_each_step(device):
@@ -149,9 +149,9 @@ def test_entropies_at_each_step(device):
             vector = column @ vector
         vector = vector.numpy(force=True) / float(vector.norm())
         weights = [np.linalg.svd(vector.reshape(4**n, -1))[1] ** 2 for n in range(1, steps)]
-        close(recorded["S"][steps], [-w @ np.log(w + 1e-300) for w in weights], 1e-7)
+        close(recorded["S"][steps], [-w @ np.log(w + 1e-300) for w in weights], 1e-13)
     named = tt.LightCone(quench, 2, "Z", entropies=[tt.entropies.generalized]).run().entropies
-    close(named["generalized"][2], [0], 1e-7)  # by causality, the RTM has one eigenvalue
+    close(named["generalized"][2], [0], 1e-13)  # by causality, the RTM has one eigenvalue
 
 
 def test_each_step_is_yielded_once_and_in_order(quench):
@@ -168,7 +168,7 @@ def test_each_step_is_yielded_once_and_in_order(quench):
     close(torch.stack([step.values["Z"] for step in seen]), result.values["Z"][1:], 0)
     assert [step.bond_dim for step in seen] == result.bond_dims[1:].tolist()
     close(result.values["Z"], tt.LightCone(quench, 14, ["X", "Z"]).run().values["Z"], 0)
-    assert len(cone) == 14 and result.trusted_until == pytest.approx(1.4) and error(result) < 1e-7
+    assert len(cone) == 14 and result.trusted_until == pytest.approx(1.4) and error(result) < 1e-8
 
 
 def test_what_the_user_gets_are_ordinary_tensors(quench):
@@ -185,14 +185,14 @@ def test_what_the_user_gets_are_ordinary_tensors(quench):
         tensor.cpu().numpy()
     for array in cone.right.arrays:
         array.zero_()
-    assert error(cone.run()) < 1e-7
+    assert error(cone.run()) < 5e-10
 
 
 def test_parameters_are_read_when_the_cone_is_made(device):
     g = torch.tensor(0.7, dtype=torch.float64)
     cone = tt.LightCone(tt.Quench(tt.Ising(1, g), "up", 0.1, device), 8, ["Z", "energy"])
     g += 1
-    assert error(cone.run()) < 1e-7
+    assert error(cone.run()) < 5e-10
     close(cone.result.values["energy"][0], -0.7)
 
 
@@ -207,7 +207,7 @@ def test_untidy_input(quench):
     result = tt.LightCone(
         quench, 6.0, "Z", tt.Truncation(np.int64(16)), damping=np.float32(0.5), tip=torch.tensor(6)
     ).run()
-    assert error(result) < 1e-7
+    assert error(result) < 1e-12
     assert tt.LightCone(quench, 3, []).run().values == {}
 
 

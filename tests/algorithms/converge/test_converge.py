@@ -90,7 +90,7 @@ def test_batch_and_gradient(device):
     assert not result.errors["Z"].requires_grad
     result.values["Z"][:, -1].real.sum().backward()
     slopes = [(exact(8, x + 1e-5) - exact(8, x - 1e-5))[-1] / 2e-5 for x in fields]
-    np.testing.assert_allclose(g.grad.cpu(), slopes, atol=1e-3)
+    np.testing.assert_allclose(g.grad.cpu(), slopes, atol=1e-6)
 
 
 def test_single_precision_counts_the_width_that_all_bonds_share(device):

@@ -35,7 +35,7 @@ def test_batch_and_gradient(device):
     assert result.converged.tolist() == [True, True]
     assert (abs(result.rate.numpy(force=True) - truth) <= result.error.cpu().numpy()).all()
     result.rate.sum().backward()
-    np.testing.assert_allclose(g.grad.cpu(), (above - below) / 2e-5, atol=1e-4)
+    np.testing.assert_allclose(g.grad.cpu(), (above - below) / 2e-5, rtol=0, atol=2e-8)
 
 
 def test_single_precision(device):

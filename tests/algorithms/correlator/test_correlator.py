@@ -48,7 +48,8 @@ def test_finite_chain(device, kind):
         problem.quench, A, B, 2, distances, at, AMPLE, connected=connected, origin=origin
     )
     expected = exact(problem, A, B, 2, range(4), origin, at, connected)
-    assert_allclose(result.values.cpu(), expected, atol=2e-7)
+    atol = {"spin1": 2e-7, "order4": 1e-8, "xxz": 5e-10}.get(kind, 2e-13)
+    assert_allclose(result.values.cpu(), expected, rtol=0, atol=atol)
     assert_allclose(result.times.cpu(), DT * np.arange(at, 3))
     assert result.distances.tolist() == list(distances)
 
@@ -57,9 +58,9 @@ def test_one_site_and_no_steps(device):
     problem, (A, B) = random_problem("ising", 1, device), operators()
     for steps in (0, 3):
         values = tt.correlator(problem.quench, A, B, steps).values.cpu()
-        assert_allclose(values, exact(problem, A, B, steps, [0], 0, 0), atol=1e-12)
+        assert_allclose(values, exact(problem, A, B, steps, [0], 0, 0), rtol=0, atol=1e-13)
     values = tt.correlator(tt.Quench(tt.Ising(1, 1), "up", DT, device), "X", "Y", 0, 1).values
-    assert_allclose(values.cpu(), [[0, 1j, 0]], atol=1e-12)
+    assert_allclose(values.cpu(), [[0, 1j, 0]], rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(("at", "origin"), [(0, 0), (1, 1), (3, -1)])
@@ -71,7 +72,9 @@ def test_infinite_chain_with_a_cell_of_three(device, at, origin):
     problem = Problem(quench, dense.product_state(cell, 15), lambda index: gates)
     result = tt.correlator(quench, A, B, 3, [3, -2, 0, 1], at, origin=origin)
     sites = [6 + origin + x for x in (3, -2, 0, 1)]
-    assert_allclose(result.values.cpu(), exact(problem, A, B, 3, sites, 6 + origin, at), atol=2e-7)
+    assert_allclose(
+        result.values.cpu(), exact(problem, A, B, 3, sites, 6 + origin, at), rtol=0, atol=5e-13
+    )
 
 
 @pytest.mark.parametrize("at", [0, 2])
@@ -83,7 +86,7 @@ def test_infinite_brickwork_on_dimers(device, at):
     problem = Problem(quench, dense.product_state([pair], 7), lambda index: gates)
     result = tt.correlator(quench, A, B, 2, 2, at, AMPLE, connected=True)
     assert_allclose(
-        result.values.cpu(), exact(problem, A, B, 2, range(4, 9), 6, at, True), atol=2e-7
+        result.values.cpu(), exact(problem, A, B, 2, range(4, 9), 6, at, True), rtol=0, atol=1e-13
     )
 
 
@@ -92,7 +95,7 @@ def test_correlations_of_the_aklt_state(device):
     state = tt.UniformMPS(np.stack([up, -dense.Z.real, -up.T], 1))
     quench = tt.Quench(tt.XXZ(1, 1, spin=1), state, DT, device)
     values = tt.correlator(quench, "Sz", "Sz", 0, [1, -2, 7]).values.cpu()
-    assert_allclose(values[0], 4 / 3 * (-1 / 3) ** np.array([1, 2, 7]), atol=1e-9)
+    assert_allclose(values[0], 4 / 3 * (-1 / 3) ** np.array([1, 2, 7]), rtol=0, atol=1e-13)
 
 
 def test_infinite_chain_with_jumps_in_a_batch_in_single_precision(device):

@@ -26,7 +26,9 @@ def test_neel_melting(device, tmp_path):
 
 def test_spin_transport(device, tmp_path):
     maps, exact = run(spin_transport, device, tmp_path)
-    assert_allclose(exact, jv(np.arange(-4, 5), 0.25 * np.arange(7)[:, None]) ** 2 / 4, atol=1e-12)
+    assert_allclose(
+        exact, jv(np.arange(-4, 5), 0.25 * np.arange(7)[:, None]) ** 2 / 4, rtol=0, atol=1e-13
+    )
     assert_allclose(maps[0], exact, atol=2e-3)
-    assert_allclose(maps[1.5].sum(1), 0.25, atol=1e-4)
+    assert_allclose(maps[1.5].sum(1), 0.25, atol=2e-5)
     assert maps[1.5][-1, 4] > maps[0][-1, 4]

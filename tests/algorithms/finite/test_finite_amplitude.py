@@ -28,12 +28,12 @@ def test_amplitude_with_its_phase(device, kind, sites, steps):
     final = list(dense.random_matrix(np.random.default_rng(1), sites, problem.d))
     result = tt.finite_amplitude(problem.quench.amplitude(steps, tt.PerSite(final)))
     expected = np.vdot(dense.product_state(final, sites), problem.history(steps)[-1])
-    assert_allclose(result.amplitude.item(), expected, rtol=1e-9)
-    assert_allclose(result.log_amplitude.item(), np.log(expected), atol=1e-9)
-    assert_allclose(result.rate.item(), -2 * np.log(abs(expected)) / sites, atol=1e-9)
+    assert_allclose(result.amplitude.item(), expected, rtol=2e-12)
+    assert_allclose(result.log_amplitude.item(), np.log(expected), rtol=0, atol=2e-12)
+    assert_allclose(result.rate.item(), -2 * np.log(abs(expected)) / sites, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [(torch.complex128, 1e-9), (torch.complex64, 1e-4)])
+@pytest.mark.parametrize(("dtype", "rtol"), [(torch.complex128, 2e-12), (torch.complex64, 1e-4)])
 def test_batch_with_cooling(device, dtype, rtol, tmp_path):
     fields = np.array([0.4, -1.3])
     quench = tt.Quench(tt.Ising(0.9, fields, 0.3), "+y", DT, device, dtype, sites=6)
@@ -48,7 +48,7 @@ def test_batch_with_cooling(device, dtype, rtol, tmp_path):
 def test_a_long_chain_keeps_its_logarithm(device):
     quench = tt.Quench(tt.Ising(0, 5.2), "+", DT, device, sites=200)
     result = tt.finite_amplitude(quench.amplitude(1))
-    assert_allclose(result.log_amplitude.item(), 200 * np.log(np.cos(5.2 * DT)), atol=1e-9)
+    assert_allclose(result.log_amplitude.item(), 200 * np.log(np.cos(5.2 * DT)), rtol=0, atol=5e-10)
 
 
 @pytest.mark.parametrize("method", ["auto", "rdm", "rtm"])
@@ -57,7 +57,7 @@ def test_full_bond(device, method, direction):
     network = tt.Quench(tt.Ising(1, -1.05, 0.5), "up", 0.1, device, sites=10).amplitude(30)
     result = tt.finite_amplitude(network, tt.Truncation(12, method=method, direction=direction))
     assert result.bond_dim <= 12 and result.discarded_weight > 0
-    assert_allclose(result.amplitude.item(), ising_echo(1, -1.05, 0.5, 0.1, 10, 30), rtol=1e-4)
+    assert_allclose(result.amplitude.item(), ising_echo(1, -1.05, 0.5, 0.1, 10, 30), rtol=1e-7)
 
 
 def test_a_small_bond_warns(device):
@@ -111,7 +111,7 @@ def test_gradient_against_finite_differences(device, build):
     for direction in directions:
         with torch.no_grad():
             slope = (loss(point + 1e-5 * direction) - loss(point - 1e-5 * direction)) / 2e-5
-        assert_allclose((gradient @ direction).item(), slope.item(), rtol=1e-6)
+        assert_allclose((gradient @ direction).item(), slope.item(), rtol=1e-7)
 
 
 def test_gradient_at_a_full_bond(device):
@@ -119,7 +119,7 @@ def test_gradient_at_a_full_bond(device):
     network = tt.Quench(tt.Ising(1, g, 0.5), "up", 0.1, device, sites=8).amplitude(30)
     tt.finite_amplitude(network, tt.Truncation(12)).rate.backward()
     up, down = (np.log(abs(ising_echo(1, -1.05 + e, 0.5, 0.1, 8, 30))) for e in (1e-5, -1e-5))
-    assert_allclose(g.grad.item(), -2 / 8 * (up - down) / 2e-5, atol=1e-5)
+    assert_allclose(g.grad.item(), -2 / 8 * (up - down) / 2e-5, atol=2e-6)
     with pytest.raises(NotImplementedError, match="method='rtm'"):
         tt.finite_amplitude(network, tt.Truncation(12, method="rtm")).rate.backward()
 

@@ -41,8 +41,11 @@ def test_every_site_at_every_time(device, kind):
     widths = {"one": 1, "two": 2, "three": 3}
     operators = {k: dense.random_matrix(rng, *[problem.d**w] * 2) / 4 for k, w in widths.items()}
     values = values_of(problem.quench, steps, operators)
+    atol = {"spin1": 2e-7, "order4": 2e-8, "xxz": 5e-10}.get(kind, 2e-13)
     for name, width in widths.items():
-        assert_allclose(values[name], problem.profile(steps, operators[name], width), atol=2e-7)
+        assert_allclose(
+            values[name], problem.profile(steps, operators[name], width), rtol=0, atol=atol
+        )
 
 
 @pytest.mark.parametrize("steps", [0, 1, 4])
@@ -51,7 +54,7 @@ def test_every_site_at_every_time(device, kind):
 def test_shortest_chains_and_runs(device, kind, sites, steps):
     problem = random_problem(kind, sites, device)
     assert_allclose(
-        values_of(problem.quench, steps, "Y")["Y"], problem.profile(steps, "Y"), atol=1e-7
+        values_of(problem.quench, steps, "Y")["Y"], problem.profile(steps, "Y"), rtol=0, atol=5e-13
     )
 
 
@@ -66,7 +69,7 @@ def test_energy_of_a_drive_is_the_mean_per_site(device):
         dense.expectation(state, dense.ising(J, np.cos(n * DT), h, 4)) / 4
         for n, state in enumerate(problem.history(4))
     ]
-    assert_allclose(values_of(quench, 4, "energy")["energy"], expected, atol=1e-7)
+    assert_allclose(values_of(quench, 4, "energy")["energy"], expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(("bond", "steps"), [(64, 2), (8, 6)])
@@ -78,10 +81,10 @@ def test_long_range_errs_by_its_time_step(device, bond, steps):
     states = [dense.evolve(hamiltonian, state, 0.04 * n) for n in (1, steps)]
     expected = [[dense.expectation(s, "X", x) for x in range(5)] for s in states]
     assert_allclose(values["X"][[1, steps]], expected, atol=0.04**2)
-    assert_allclose(values["energy"], dense.expectation(state, hamiltonian) / 5, atol=0.04**2)
+    assert_allclose(values["energy"], dense.expectation(state, hamiltonian) / 5, atol=1e-4)
 
 
-@pytest.mark.parametrize(("dtype", "atol"), [(torch.complex128, 1e-7), (torch.complex64, 3e-5)])
+@pytest.mark.parametrize(("dtype", "atol"), [(torch.complex128, 1e-10), (torch.complex64, 3e-5)])
 def test_batch_of_domain_walls(device, dtype, atol):
     deltas, wall = np.array([0.0, -0.7, 2.0]), [[1, 0]] * 2 + [[0, 1]] * 3
     quench = tt.Quench(tt.XXZ(1, deltas), tt.PerSite(wall), DT, device, dtype, sites=5)
@@ -91,7 +94,7 @@ def test_batch_of_domain_walls(device, dtype, atol):
     for delta, values in zip(deltas, result.values["Z"].cpu()):
         gates = xxz_gates(1, delta, 0, DT, 5)
         problem = Problem(quench, dense.product_state(wall, 5), lambda n, gates=gates: gates)
-        assert_allclose(values, problem.profile(4, "Z"), atol=atol)
+        assert_allclose(values, problem.profile(4, "Z"), rtol=0, atol=atol)
 
 
 @pytest.mark.filterwarnings("ignore::torch_transverse.AccuracyWarning")
@@ -112,7 +115,7 @@ def test_a_polarised_partner_does_not_blind_the_passes(device):
     problem = Problem(quench, dense.product_state(cell, 8), lambda index: gates)
     values = values_of(quench, 10, ["X", "Z"], tt.Truncation(16))
     for name in "XZ":
-        assert_allclose(values[name], problem.profile(10, name), atol=1e-4)
+        assert_allclose(values[name], problem.profile(10, name), atol=1e-5)
 
 
 def test_a_small_bond_warns_once_and_in_time(device):
@@ -134,7 +137,7 @@ def test_a_step_that_is_not_unitary_warns_and_is_right_at_the_end(device):
     problem = Problem(quench, dense.product_state([[1, 0]], 5), lambda index: gates)
     with pytest.warns(tt.AccuracyWarning, match="far from unitary"):
         values = values_of(quench, 3, "Z")
-    assert_allclose(values["Z"][-1], problem.profile(3, "Z")[-1], atol=1e-7)
+    assert_allclose(values["Z"][-1], problem.profile(3, "Z")[-1], rtol=0, atol=1e-13)
 
 
 def test_an_interrupt_loses_one_column(device, monkeypatch, capsys):
@@ -152,7 +155,7 @@ def test_an_interrupt_loses_one_column(device, monkeypatch, capsys):
         chain.run()
     steps = list(chain)
     assert len(calls) == 2 * 4 + 1 and [step.index for step in steps] == [1, 2, 3, 4]
-    assert_allclose(steps[-1].values["Z"].cpu(), problem.profile(4, "Z")[-1], atol=1e-7)
+    assert_allclose(steps[-1].values["Z"].cpu(), problem.profile(4, "Z")[-1], rtol=0, atol=5e-13)
     assert "100%" in capsys.readouterr().err
 
 
@@ -175,7 +178,9 @@ def test_gradient_is_refused_for_the_quench_and_given_for_the_operator(device):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         tt.FiniteChain(fixed, 2, {"O": operator}).run().values["O"][2, 1].real.backward()
-    assert_allclose(operator.grad[0, 0] - operator.grad[1, 1], result.values["Z"][2, 1].real.item())
+    assert_allclose(
+        operator.grad[0, 0] - operator.grad[1, 1], result.values["Z"][2, 1].real.item(), 1e-13
+    )
 
 
 def test_bad_input(device):

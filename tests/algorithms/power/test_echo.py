@@ -21,7 +21,7 @@ def test_the_curve_changes_branch_at_each_cusp(device):
     assert [step.index for step in echo] == list(range(2, 17)) and "16 of 16" in repr(echo)
     result = echo.run().to("cpu")
     assert abs(result.times.numpy() - 0.2 * np.arange(17)).max() < 1e-14
-    assert abs(result.rates.numpy() - curve(0.5, 0.2, 16)).max() < 1e-8
+    assert abs(result.rates.numpy() - curve(0.5, 0.2, 16)).max() < 2e-12
     assert result.converged.all() and result.settings["algorithm"] == "LoschmidtEcho"
     assert "17 times" in repr(result)
 
@@ -39,7 +39,7 @@ def test_a_final_state_a_cell_and_cooling(device):
     values = tt.LoschmidtEcho(quench, 5, [1, 2j], 1).run().eigenvalues.tolist()
     for steps, value in enumerate(values):
         a, b = (ising_column(1, 0.6, 0.3, 0.4, steps, s, [1, 2j], 1) for s in np.eye(2))
-        assert abs(value - dominant(a @ b)) < 1e-8
+        assert abs(value - dominant(a @ b)) < 1e-12
 
 
 def test_a_batch_and_its_gradient(device):
@@ -48,7 +48,7 @@ def test_a_batch_and_its_gradient(device):
     assert rates.shape == (2, 9)
     rates.sum().backward()
     for x, slope in zip(g.tolist(), g.grad):
-        assert abs(slope - (curve(x + 1e-5, 0.2, 8) - curve(x - 1e-5, 0.2, 8)).sum() / 2e-5) < 1e-5
+        assert abs(slope - (curve(x + 1e-5, 0.2, 8) - curve(x - 1e-5, 0.2, 8)).sum() / 2e-5) < 3e-9
 
 
 def test_one_warning_and_early_checks(device):

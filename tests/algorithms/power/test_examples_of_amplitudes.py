@@ -8,7 +8,7 @@ pytestmark = pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning
 @pytest.mark.parametrize(
     "example, exact, tolerance",
     [
-        (dynamical_phase_transition, 0, 1e-8),
+        (dynamical_phase_transition, 0, 3e-12),
         (central_charge, 0.5, 0.05),
         (potts_criticality, 0.8, 0.08),
     ],

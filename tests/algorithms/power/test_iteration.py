@@ -38,9 +38,9 @@ def test_z_agrees_with_free_fermions(method, aimed, folded, device):
     truncation = tt.Truncation(20, method=method)
     result = tt.PowerMethod(network, truncation, optimize_operator=aimed).run()
     assert abs(result.value - exact_z(1, 0.7, 0.1, 14)[-1]) < 1e-6
-    assert abs(result.eigenvalue - 1) < 1e-6
+    assert abs(result.eigenvalue - 1) < 2e-12
     column = tt.overlap(result.left, network.column(), result.right)
-    assert abs(column - 1) < 1e-6
+    assert abs(column - 1) < 2e-12
 
 
 def test_the_damped_gauge_reaches_late_times(device):
@@ -57,7 +57,7 @@ def test_an_rtm_from_the_final_side_holds_at_short_times_and_then_warns(device):
         network = quench.expectation("Z", steps)
         return tt.PowerMethod(network, truncation, optimize_operator=True).run().value
 
-    assert abs(value(5) - exact_z(1, 0.7, 0.1, 5)[-1]) < 1e-6
+    assert abs(value(5) - exact_z(1, 0.7, 0.1, 5)[-1]) < 5e-8
     with pytest.warns(tt.AccuracyWarning, match="more columns"):
         value(20)
 
@@ -77,11 +77,11 @@ def test_operators_against_a_dense_ring(steps, folded, device):
         return tt.PowerMethod(network, **arguments).run().value.item()
 
     for operator in ("Y", "YZ", "XIZYIZ", pair, np.array([[0, 1], [0, 0]])):
-        assert abs(value(operator) - dense.expectation(state, operator)) < 1e-7
-    assert abs(value(pair, optimize_operator=True) - dense.expectation(state, pair)) < 1e-7
+        assert abs(value(operator) - dense.expectation(state, operator)) < 1e-12
+    assert abs(value(pair, optimize_operator=True) - dense.expectation(state, pair)) < 1e-12
     terms = [(0.8, "XX"), (-0.6, "Z"), (-0.4, "X")]
     energy = sum(c * dense.expectation(state, name, x) for c, name in terms for x in (0, 1)) / 2
-    assert abs(value("energy") - energy) < 1e-7
+    assert abs(value("energy") - energy) < 5e-13
 
 
 @pytest.mark.parametrize("folded", [True, False])
@@ -90,7 +90,7 @@ def test_a_brickwork_against_a_dense_ring(folded, device):
     gates = dense.brickwork_gates(gate, 12, ring=True) * 2
     state = dense.apply_gates(gates, dense.product_state([[1, 0], [0, 1]], 12))
     network = tt.Quench(tt.Brickwork(gate), "neel", device=device).expectation("YX", 2, folded)
-    assert abs(tt.PowerMethod(network).run().value - dense.expectation(state, "YX")) < 1e-8
+    assert abs(tt.PowerMethod(network).run().value - dense.expectation(state, "YX")) < 1e-13
 
 
 def test_an_operator_that_annihilates_the_state(device):

@@ -77,7 +77,7 @@ def test_special_couplings_and_short_times(J, g, dt, state, final, steps, device
     quench = tt.Quench(tt.Ising(J, g), state, dt, device=device)
     result = tt.PowerMethod(quench.amplitude(steps, final)).run()
     exact = dominant(ising_column(J, g, 0, dt, steps, state, final))
-    assert abs(result.eigenvalue.abs().item() - abs(exact)) < 1e-9
+    assert abs(result.eigenvalue.abs().item() - abs(exact)) < 3e-10
 
 
 def test_an_eigenstate_has_bond_one(device):
@@ -90,7 +90,7 @@ def test_orthogonal_final_states(quench, device):
     assert tt.PowerMethod(quench.amplitude(0, "down")).run().rate == np.inf
     exact = dominant(ising_column(1, 0.7, 0, 0.1, 8, [1, 0], [0, 1]))  # a tie of ±λ
     rate = tt.PowerMethod(quench.amplitude(8, "down")).run().rate
-    assert abs(rate + 2 * np.log(abs(exact))) < 1e-9
+    assert abs(rate + 2 * np.log(abs(exact))) < 2e-13
 
     def forbidden(model, state, final):
         network = tt.Quench(model, state, 0.2, device=device).amplitude(4, final)
@@ -120,11 +120,11 @@ def test_a_start_of_the_users(quench, method):
     rough = tt.PowerMethod(network, tt.Truncation(4)).run()
     for start in (rough, (rough.left, rough.right), network.edge()):
         result = tt.PowerMethod(network, tt.Truncation(8, method=method), start=start).run()
-        assert abs(result.rate - exact) < 1e-8
+        assert abs(result.rate - exact) < 3e-10
     again = tt.PowerMethod(network, tt.Truncation(8, method=method), start=result).run()
     assert again.iterations <= 2
     smaller = tt.PowerMethod(network, tt.Truncation(4, method=method), start=result).run()
-    assert smaller.bond_dim == 4 and abs(smaller.rate - exact) < 1e-5
+    assert smaller.bond_dim == 4 and abs(smaller.rate - exact) < 1e-9
 
 
 def test_single_precision(device):

@@ -75,7 +75,7 @@ def test_each_member_of_a_batch_has_its_own_slope(device):
     network = tt.Quench(tt.Ising(1, g), "up", 0.1, device=device).amplitude(12)
     tt.PowerMethod(network).run().rate[1].backward()
     up, down = (exact_rate(1, 0.9 + s, 0.1, 12, modes=2000) for s in (1e-5, -1e-5))
-    assert g.grad[0] == 0 and abs(g.grad[1] - (up - down) / 2e-5) < 1e-6
+    assert g.grad[0] == 0 and abs(g.grad[1] - (up - down) / 2e-5) < 1e-9
 
 
 def test_a_gradient_that_cannot_be_given_is_an_error(device):

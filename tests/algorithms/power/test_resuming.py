@@ -43,8 +43,8 @@ def test_a_run_goes_on_in_its_own_gauge_and_ends_as_the_unbroken_one(
     iterations = [step.iteration for step in resumed]
     result, unbroken = resumed.result, method.run()
     assert iterations == list(range(2, unbroken.iterations + 1)) != []
-    assert torch.allclose(result.eigenvalue, unbroken.eigenvalue, 0, 1e-11)
-    assert result.value is None or abs(result.value - unbroken.value) < 1e-11
+    assert torch.allclose(result.eigenvalue, unbroken.eigenvalue, 0, 1e-13)
+    assert result.value is None or abs(result.value - unbroken.value) < 1e-13
     assert not list(tt.PowerMethod.resume(path, device=device))
 
 
@@ -54,16 +54,16 @@ def test_a_larger_bond_and_a_later_time(device, path):
 
     first = tt.PowerMethod(ising(device, 1).amplitude(20), tt.Truncation(3), checkpoint=path).run()
     larger = tt.PowerMethod.resume(path, truncation=tt.Truncation(16), device=device).run()
-    assert error(larger, 20) < 1e-7 < error(first, 20) / 10
+    assert error(larger, 20) < 3e-12 and error(first, 20) > 1e-6
     later = tt.PowerMethod.resume(path, steps=24, device=device).run()
-    assert error(later, 24) < 1e-7 and later.settings["max_bond"] == 16
+    assert error(later, 24) < 3e-12 and later.settings["max_bond"] == 16
 
 
 def test_another_method_takes_the_vectors_into_its_gauge(device, path):
     tt.PowerMethod(ising(device).expectation("Z", 4), checkpoint=path).run()
     method = tt.PowerMethod.resume(path, truncation=tt.Truncation(method="rdm"), device=device)
     step = next(method)
-    assert step.residual < 1e-4 and abs(step.value - exact_z(1, 0.7, 0.1, 4)[-1]) < 1e-6
+    assert step.residual < 1e-8 and abs(step.value - exact_z(1, 0.7, 0.1, 4)[-1]) < 2e-13
 
 
 def test_a_run_at_its_limit_warns_again_or_goes_further(device, path):

@@ -20,7 +20,7 @@ def solved(device, g, steps, cooling=0, dt=0.1, **arguments):
 )
 def test_the_dominant_branch_near_cusps(g, steps, cooling, device):
     result = solved(device, g, steps, cooling)
-    assert abs(result.rate - exact_rate(1, g, 0.1, steps, cooling)) < 1e-7
+    assert abs(result.rate - exact_rate(1, g, 0.1, steps, cooling)) < 1e-8
     assert result.converged and result.bond_dim < 64
 
 
@@ -53,7 +53,7 @@ def test_a_chaotic_chain_against_its_dense_column(seed, device):
     quench = tt.Quench(tt.Ising(J, g, h), state, 0.35, device=device)
     result = tt.PowerMethod(quench.amplitude(13, final)).run()
     exact = dominant(ising_column(J, g, h, 0.35, 13, state, final))
-    assert abs(result.eigenvalue.item() - exact) < 1e-7
+    assert abs(result.eigenvalue.item() - exact) < (5e-13 if seed < 3 else 1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -63,7 +63,7 @@ def test_a_random_brickwork_against_its_dense_column(seed, device):
     network = tt.Quench(tt.Brickwork(gate), [a, b], device=device).amplitude(4, [c, d])
     gate, state, final = map(torch.tensor, (gate, np.kron(a, b), np.kron(c, d)))
     exact = two_site_eigenvalue([(gate, gate)] * 4, state, final)
-    assert abs(tt.PowerMethod(network).run().eigenvalue.cpu() - exact) < 1e-8
+    assert abs(tt.PowerMethod(network).run().eigenvalue.cpu() - exact) < 2e-10
 
 
 @pytest.mark.parametrize("cell", [3, 7])
@@ -72,7 +72,7 @@ def test_a_longer_cell(cell, device):
     quench = tt.Quench(tt.Ising(1, 0.7, 0.2), list(states), 0.3, device=device)
     columns = [ising_column(1, 0.7, 0.2, 0.3, 4, state, state) @ np.eye(16) for state in states]
     exact = dominant(np.linalg.multi_dot(columns))
-    assert abs(tt.PowerMethod(quench.amplitude(4)).run().eigenvalue.item() / exact - 1) < 1e-8
+    assert abs(tt.PowerMethod(quench.amplitude(4)).run().eigenvalue.item() / exact - 1) < 2e-11
 
 
 def test_the_open_chain_has_another_branch(device):
@@ -85,7 +85,7 @@ def test_the_open_chain_has_another_branch(device):
     result = solved(device, 0.5, 15, boundary="open")
     assert abs(result.eigenvalue.item() - amplitude(17) / amplitude(16)) < 1e-3
     plain = solved(device, 0.5, 15, boundary="open", truncation=tt.Truncation(method="rtm_sym"))
-    assert abs(plain.rate - result.rate) < 1e-8
+    assert abs(plain.rate - result.rate) < 1e-9
     ring = solved(device, 0.5, 15)
     assert ring.rate < result.rate - 0.5
     with pytest.warns(tt.AccuracyWarning, match="open chain"):
@@ -103,7 +103,7 @@ def test_members_of_a_batch_take_their_own_branches(state, device):
 
     batch = run(torch.tensor(couplings, dtype=torch.float64))
     assert batch.converged.tolist() == [True] * 6 and batch.right.log_scale.shape == (6,)
-    assert (batch.rate - torch.stack([run(g).rate for g in couplings])).abs().max() < 1e-8
+    assert (batch.rate - torch.stack([run(g).rate for g in couplings])).abs().max() < 2e-13
     assert f"{batch.rate[3].item():.8g}" in repr(batch)
 
 
@@ -112,7 +112,7 @@ def test_a_cutoff_sets_the_bond(device):
         solved(device, 1, 40, 2, truncation=tt.Truncation(cutoff=c)) for c in (1e-6, 1e-13)
     )
     assert coarse.bond_dim < 12 < 16 < fine.bond_dim < 64
-    assert abs(fine.rate - exact_rate(1, 1, 0.1, 40, 2)) < 1e-10
+    assert abs(fine.rate - exact_rate(1, 1, 0.1, 40, 2)) < 2e-12
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_critical_entropies(steps, entropy, device):
 def test_a_column_without_a_gap_is_never_silently_wrong(device, recwarn):
     quench = tt.Quench(tt.KickedIsing(np.pi / 4, np.pi / 4, 0.3), "up", device=device)
     result = tt.PowerMethod(quench.amplitude(7)).run()
-    assert abs(result.rate - np.log(2)) < 1e-7 or (recwarn.list and not result.converged)
+    assert abs(result.rate - np.log(2)) < 5e-13 or (recwarn.list and not result.converged)
 
 
 @pytest.mark.parametrize(
@@ -143,4 +143,4 @@ def test_a_column_without_a_gap_is_never_silently_wrong(device, recwarn):
 def test_a_crowded_spectrum_near_the_self_dual_point(J, g, h, steps, device):
     quench = tt.Quench(tt.Ising(J, g, h), "up", 1, device=device)
     exact = dominant(ising_column(J, g, h, 1, steps, [1, 0], [1, 0]))
-    assert abs(tt.PowerMethod(quench.amplitude(steps)).run().eigenvalue.abs() - abs(exact)) < 1e-7
+    assert abs(tt.PowerMethod(quench.amplitude(steps)).run().eigenvalue.abs() - abs(exact)) < 3e-9

@@ -21,7 +21,7 @@ def run(model, state, steps, observables, dt=None, truncation=AMPLE, **options):
     return tt.TEBD(tt.Quench(model, state, dt, **options), steps, observables, truncation).run()
 
 
-def agree(result, observables, state, step, d=2, site=0, tolerance=1e-11):
+def agree(result, observables, state, step, d=2, site=0, tolerance=5e-13):
     """`step(state, index)` is the dense evolution."""
     for index in range(len(result.times)):
         state = step(state, index - 1) if index else state
@@ -205,7 +205,7 @@ def test_decaying_couplings(device):
 
 def test_energy_is_the_mean_over_the_cell(device):
     result = run(tt.XXZ(1, 0.5, 0.3), "neel", 5, "energy", 0.1, order=4, device=device)
-    close(result.values["energy"], np.full(6, 0.125), 1e-6)
+    close(result.values["energy"], np.full(6, 0.125), 5e-8)
 
 
 def test_eigenstate_stays_at_bond_one(device):
@@ -224,7 +224,7 @@ def test_batch_of_members_with_different_ranks(device, jumps, mpo):
 
     couplings, states = [0.0, 1.0, -0.5], ["+y", "dimer", "neel"]
     together = values(torch.tensor(couplings, dtype=torch.float64), tt.Batch(states))
-    close(together, torch.stack([values(*member) for member in zip(couplings, states)]), 1e-10)
+    close(together, torch.stack([values(*member) for member in zip(couplings, states)]), 1e-13)
 
 
 @pytest.mark.parametrize("jumps", [(), [LOWER]])

@@ -34,7 +34,7 @@ def test_schmidt_values_and_isometries(device):
     tensors, schmidt, _ = canonical(cell, device)
     for x, b in enumerate(tensors):
         close(schmidt[x] ** 2, schmidt_weights(cell[x:] + cell[:x]))
-        close(np.einsum("asb,csb->ac", b, b.conj()), np.eye(len(b)), 1e-11)
+        close(np.einsum("asb,csb->ac", b, b.conj()), np.eye(len(b)), 5e-13)
         carried = np.einsum("a,asb,asc->bc", schmidt[x] ** 2, b, b.conj())
         close(carried, np.diag(schmidt[(x + 1) % 3] ** 2))
 

@@ -26,7 +26,7 @@ MILD = 0.3  # needs no adapting: it is stable, and does not amplify the breaking
 _PROBED_SITES, _PROBED_DISTANCE = 3, 10  # the fewest that show interactions, and how far in time
 _ONSET, _SYMMETRIC_ONSET = 0.007, 0.002  # damping × bond / action² above the instability
 _HELPFUL_BOND = 32  # a larger one hardly delays the instability
-_RESOLVED = 300  # times the precision: the least discarded weight that is not rounding error
+_RESOLVED = 1000  # times the precision: the least discarded weight that any solver resolves
 _WORTHWHILE = 0.2  # the least relative change of the damping, since a new gauge costs a sweep
 _POWER = 4  # the discarded weight goes as this power of the damping
 

@@ -92,6 +92,9 @@ CHECKPOINTS = {
     "tebd_of_an_mpo": run(
         tt.TEBD, lambda: of(tt.LongRange([(0.7, Z)], [(1, X, X, 1)]), dt=0.1), 2, stop=1
     ),
+    "chain_unstarted": run(tt.FiniteChain, lambda: ising(sites=3), 2, stop=0),
+    "chain_finished": run(tt.FiniteChain, lambda: ising([0.4, 0.7], sites=3), 2, ["XX"], stop=1),
+    "echo_midway": run(tt.LoschmidtEcho, lambda: ising([0.4, 0.7]), 3, "+", 1, stop=1),
     "power_unstarted": power(lambda: ising().amplitude(4), 0),
     "power_sweeping": power(lambda: ising([0.4, 0.7]).amplitude(8, "+", cooling=1), 1),
     "power_finished": power(lambda: ising().amplitude(4), 1000),
@@ -136,6 +139,8 @@ def outcome(result):
     """The numbers that a resumed run is judged by, as one complex array."""
     if isinstance(result, tt.Result):
         parts = list(result.values.values())
+    elif isinstance(result, tt.EchoResult):
+        parts = [result.rates]
     else:
         parts = [result.rate if result.value is None else result.value]
     return np.concatenate([part.numpy(force=True).ravel() for part in parts]).astype(complex)

@@ -49,3 +49,9 @@ def test_weights_must_be_finite(device, bad):
         kept_rank(torch.tensor([[2, 1], [bad, 1]], device=device), 1, None)
     with pytest.raises(ArithmeticError, match="not finite"):
         kept_rank(torch.ones(2, device=device), 1, 0, total=bad)
+
+
+@pytest.mark.parametrize("limits", [(0, None), (None, float("nan"))])
+def test_limits_that_mean_nothing_are_refused(limits):
+    with pytest.raises(ValueError, match="max_bond|cutoff"):
+        kept_rank(torch.ones(3), *limits)

@@ -91,3 +91,9 @@ def test_near_an_exceptional_point(device):
     values, o, _ = orthogonal_eig(a)
     close(o * values @ o.mT, a, 5e-12)
     close(o.mT @ o, np.eye(2), 5e-12)
+
+
+@pytest.mark.parametrize("factorise", [takagi, orthogonal_eig])
+def test_a_single_row_is_not_broadcast_to_a_square(factorise):
+    with pytest.raises(ValueError, match="square"):
+        factorise(torch.ones(1, 3, dtype=torch.complex128))

@@ -62,3 +62,8 @@ def test_bad_input():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             overlap(*arguments)
+
+
+def test_the_logarithm_of_zero_has_no_nan():
+    log = log_overlap(MPS.product([[1, 0]]), MPS.product([[0, 1]]))
+    assert log.real == -torch.inf and log.exp() == 0

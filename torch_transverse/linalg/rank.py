@@ -29,6 +29,7 @@ def kept_rank(
         The rank, and the share [...] that each member drops (a diagnostic without a gradient).
 
     Raises:
+        ValueError: If `max_bond` is below 1, or `cutoff` is NaN.
         ArithmeticError: If a weight is not finite.
 
     Example:
@@ -36,6 +37,10 @@ def kept_rank(
         >>> rank, round(dropped.item(), 6)
         (2, 0.01)
     """
+    if max_bond is not None and not max_bond >= 1:
+        raise ValueError(f"max_bond must be at least 1, got {max_bond}")
+    if cutoff is not None and math.isnan(cutoff):
+        raise ValueError("cutoff must be a share of the weight, got NaN")
     rank, shares = rank_and_shares(weights, max_bond, cutoff, total)
     return rank, share_tensor(shares, weights)
 

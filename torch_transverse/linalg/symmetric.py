@@ -140,6 +140,8 @@ def orthogonal_eig(a: Tensor, max_bond: int | None = None, cutoff: float | None 
 
 
 def _symmetric_part(a: Tensor) -> Tensor:
+    if a.ndim < 2 or a.shape[-1] != a.shape[-2]:
+        raise ValueError(f"a must hold square matrices, got the shape {tuple(a.shape)}")
     half = a.to(a.dtype.to_complex()) * 0.5
     return half + half.mT
 

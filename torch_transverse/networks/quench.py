@@ -167,10 +167,15 @@ class Quench:
 class Network:
     """The network of an amplitude or an expectation value; made by the methods of `Quench`.
 
-    Attributes:
-        quench: The quench that made it.
+    Args:
+        quench: The quench that made it. This, `steps` and `cooling` are attributes too.
         steps: The number of steps in real time.
+        grid: Its columns.
+        recipe: The state and the rows that they are made of.
+        batched: Whether its arrays show a batch axis.
+        observable: What an expectation value measures.
         cooling: The number of steps in imaginary time at each end.
+        returns: Whether the final state is the initial one.
 
     Example:
         >>> network = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1).amplitude(steps=4)
@@ -192,7 +197,7 @@ class Network:
         self.quench, self.steps, self.cooling = quench, steps, cooling
         self._grid, self._recipe = grid, recipe
         self._batched, self._observable = batched, observable
-        self._returns = returns  # to the initial state
+        self._returns = returns
 
     def column(self) -> MPO:
         """The transfer matrix E: the columns of one unit cell from site 0 on, with no operator."""

@@ -49,7 +49,7 @@ def log_overlap(left: MPS, *rest: MPO | MPS) -> Tensor:
 
     Returns:
         One logarithm for each member of the batch, with its phase in [-π, π]. An overlap of zero
-        gives a real part of -inf and a phase of NaN.
+        gives a real part of -inf.
 
     Raises:
         TypeError: If the ends are not MPS, or something between them is not an MPO.
@@ -61,7 +61,8 @@ def log_overlap(left: MPS, *rest: MPO | MPS) -> Tensor:
         2302.585093
     """
     unit, log = _scaled_overlap(left, rest)
-    return log.real + torch.log(unit * torch.exp(1j * log.imag))
+    turned = torch.log(unit * torch.exp(1j * log.imag))
+    return torch.complex(log.real + turned.real, turned.imag)
 
 
 @full_precision

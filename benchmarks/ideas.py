@@ -14,7 +14,6 @@ WITHOUT = {  # the options, and what to switch off inside
     "the QR subspace": ({"truncation": partial(tt.Truncation, solver="full")}, nullcontext),
     "damping": ({"damping": 1}, nullcontext),
     "the choice of damping": ({"damping": 0.25}, nullcontext),
-    "the discount": ({}, partial(patch, "torch_transverse.algorithms.cone.solver.DISCOUNT", 0)),
     "Z2 sectors": (
         {},
         partial(patch, "torch_transverse.boundary.policy.leg_parities", lambda grid: None),

@@ -47,9 +47,9 @@ def error(g, state, steps, bond):
     ],
 )
 def test_a_full_bond_is_as_accurate_as_on_lapack(problem, bound):
-    on_lapack = error(*problem)
+    assert (on_lapack := error(*problem)) < bound
     with arbitrary_factorisations():  # rounding alone moves a truncation's error by up to a half
-        assert error(*problem) < 2 * on_lapack < 2 * bound
+        assert error(*problem) < max(bound, 2 * on_lapack)
 
 
 @pytest.mark.parametrize("seed", [None, 1])

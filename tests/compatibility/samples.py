@@ -104,8 +104,8 @@ CHECKPOINTS = {
     "power_optimised": power(lambda: ising().expectation(X, 3), 1, "rtm", optimize_operator=True),
     "power_unfolded": power(lambda: ising().expectation("Z", 2, folded=False), 1),
 }
-# Where the bond is full, rounding decides what is cut, so runs agree to the truncation error.
-TOLERANCES = {"cone_in_single": 1e-5, "cone_in_sectors": 3e-7}
+# Where the bond is full, releases may cut differently, so they agree to the truncation error.
+TOLERANCES = {"cone_of_a_batch": 3e-8, "cone_in_single": 1e-5, "cone_in_sectors": 3e-7}
 
 
 def resumed(name, path, device="cpu", **options):

@@ -18,7 +18,6 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.discount import Discount
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg import orthogonal_eig, svd
@@ -134,19 +133,17 @@ def compress_pair(
     truncation: Truncation,
     symmetric: bool,
     future: Future | None = None,
-    discounts: Sequence[Discount] = (),
 ) -> Compressed:
     """⟨L|E and E|R⟩ of two columns between two boundaries, compressed by `truncation.method`.
 
     Args:
         symmetric: Whether the two are mirror images, so that one vector stands for both.
         future: Where an RTM cut looks for its directions.
-        discounts: Those of the left and the right vector, if any.
     """
     (left, right), space = environments.columns, future or Future()
     products = [(left.mirrored(), environments.left), (right, environments.right)]
     if symmetric and truncation.method != "rtm":
-        products, discounts = products[1:], discounts[1:]
+        products = products[1:]
     if truncation.method == "rdm":
         parts = [compress_alone(*product, truncation) for product in products]
         shares = [torch.stack(both).amax(0) for both in zip(*(part.shares for part in parts))]
@@ -162,7 +159,7 @@ def compress_pair(
             return _cut_rtm_eig(past, blocks, truncation)
         return space.cut(t, past, blocks, truncation)
 
-    compressed = _descend(products, cut, discounts)
+    compressed = _descend(products, cut)
     for vector in compressed.vectors:
         vector.tensors[:1] = map(space.closed, vector.tensors[:1])
     return compressed
@@ -202,9 +199,7 @@ def compress_squared(column: Column, vector: Boundary, truncation: Truncation) -
 
 
 def _descend(
-    products: Sequence[tuple[Column, Boundary]],
-    cut: Callable[[int, list[Tensor]], Cut],
-    discounts: Sequence[Discount] = (),
+    products: Sequence[tuple[Column, Boundary]], cut: Callable[[int, list[Tensor]], Cut]
 ) -> Compressed:
     """The sweep from the last site to the first, for one product or for two in step."""
     height = len(products[0][1].tensors)
@@ -230,8 +225,6 @@ def _descend(
             norms[side].append(vector_norm(carry, dim=(1, 2), keepdim=True))
             carry = carry / norms[side][-1]
             tensor = (tensor if t > 0 else carry).unflatten(2, (-1, future)).contiguous()
-            if discounts and t > 0:
-                carry, tensor = discounts[side].apply(t, carry, tensor)
             carries[side] = carry
             tensors[side].append(tensor)
 

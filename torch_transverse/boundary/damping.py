@@ -20,12 +20,13 @@ from torch_transverse.networks.column import merged
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.recipe import Recipe
 
-FREE, INTERACTING = 0.025, 0.5  # the best damping at the two extremes
+FREE, INTERACTING = 0.01, 0.5  # the best damping at the two extremes
 MILD = 0.3  # needs no adapting: it is stable, and does not amplify the breaking of a symmetry
 
 _PROBED_SITES, _PROBED_DISTANCE = 3, 10  # the fewest that show interactions, and how far in time
 _ONSET, _SYMMETRIC_ONSET = 0.007, 0.002  # damping × bond / action² above the instability
 _HELPFUL_BOND = 32  # a larger one hardly delays the instability
+_QUIET = 0.022  # the damping at that bond below which a solver's rounding outweighs the truncation
 _RESOLVED = 1000  # times the precision: the least discarded weight that any solver resolves
 _WORTHWHILE = 0.2  # the least relative change of the damping, since a new gauge costs a sweep
 _POWER = 4  # the discarded weight goes as this power of the damping
@@ -33,7 +34,8 @@ _POWER = 4  # the discarded weight goes as this power of the damping
 
 def lowest_damping(recipe: Recipe, grid: Grid) -> float:
     """The strongest damping that suits the chain's dynamics."""
-    if grid.sources or recipe.dim != 2:  # a derivative may break what is free
+    short = grid.sites is not None and grid.sites <= _PROBED_SITES
+    if short or grid.sources or recipe.dim != 2:  # a derivative may break what is free
         return INTERACTING
     steps = min(
         bisect_left(list(accumulate(recipe.distances)), _PROBED_DISTANCE) + 1, len(recipe.steps)
@@ -48,12 +50,13 @@ def interaction(grid: Grid, height: int) -> float:
     time, evolve backwards into a space of 2 × sites Majorana operators if the chain is free. Their
     Gram matrix, G ← U G Uᵀ + Σ a aᵀ at each layer, shows how much weight lies outside it.
     """
-    last = _PROBED_SITES - 1
-    columns = [grid.column(x, height, "right" if x == last else None) for x in range(last + 1)]
+    cut = 0 if grid.sites is None else (grid.sites - _PROBED_SITES + 1) // 2
+    *inner, last = range(cut, cut + _PROBED_SITES)
+    columns = [grid.column(x, height) for x in inner] + [grid.column(last, height, "right")]
     column = merged(columns)
     identity = column.top / torch.linalg.vector_norm(column.top, dim=1, keepdim=True)
     gram = identity.new_zeros(grid.batch, identity.shape[1], identity.shape[1])
-    layers = list(zip(column.blocks, grid.traces(0, "right")))[grid.heights[0] :]
+    layers = list(zip(column.blocks, grid.traces(cut, "right")))[grid.heights[0] :]
     moves = {}
     for block, trace in reversed(layers):
         if block not in moves:
@@ -88,10 +91,12 @@ def stable_damping(action: float, bond: int, symmetric: bool) -> float:
 
     The histories that damping hides from the truncation evolve wrongly, and in time they feed back
     and blow up. The bound lies above the onsets measured in Ising chains at bonds 12 to 64. It is
-    lower where an exact Z₂ symmetry removes the fastest mode.
+    lower where an exact Z₂ symmetry removes the fastest mode. A larger bond also keeps histories of
+    more interactions, in which the metric amplifies rounding errors more.
     """
-    onset = _SYMMETRIC_ONSET if symmetric else _ONSET
-    return min(onset * action**2 / min(bond, _HELPFUL_BOND), INTERACTING)
+    onset, bond = _SYMMETRIC_ONSET if symmetric else _ONSET, min(bond, _HELPFUL_BOND)
+    quiet = _QUIET * bond / _HELPFUL_BOND
+    return min(max(onset * action**2 / bond, quiet), INTERACTING)
 
 
 def next_damping(damping: float, lowest: float, discarded: Tensor) -> float:

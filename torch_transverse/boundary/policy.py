@@ -6,8 +6,8 @@ smaller bond. But it drops the rest however large that is, and a symmetry can bl
 `method="auto"` goes in two stages:
 
     while max_bond holds all but the cutoff     the RDM, and nothing is lost for any partner
-    from then on, in a folded network           the RTM at a full bond, damped and discounted,
-                                                and in Z₂ sectors where the damping needs them
+    from then on, in a folded network           the RTM at a full bond, damped, and in Z₂
+                                                sectors where the damping needs them
 
 A named method is applied as it stands.
 """
@@ -29,14 +29,12 @@ from torch_transverse.boundary.damping import (
     next_damping,
     stable_damping,
 )
-from torch_transverse.boundary.discount import Discount, discount_rates
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.exact_members import exact_members, with_exact_members
 from torch_transverse.boundary.sectors import Sectors
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.networks.column import Column
 from torch_transverse.networks.grid import Grid
-from torch_transverse.networks.layer import SIDES
 from torch_transverse.networks.parity import leg_parities
 from torch_transverse.networks.recipe import Recipe
 
@@ -57,7 +55,7 @@ class Policy:
     Attributes:
         grid: The network, undamped.
         damping: That of the second stage, or None to adapt it to each generation.
-        discount: That of the second stage, for each site that correlations travel.
+        least_damping: The strongest damping that adapting may reach.
         bearable: A share that the RDM may lose before the second stage, if more than the cutoff.
         final_partner: Whether no other partner matters than the present one, so that "auto" can
             take the RTM from the start.
@@ -68,7 +66,7 @@ class Policy:
     grid: Grid
     truncation: Truncation
     damping: float | None = None
-    discount: float = 0.0
+    least_damping: float = 0.0
     bearable: float = 0.0
     final_partner: bool = False
     sectors: bool = False
@@ -132,11 +130,11 @@ class Policy:
             environments = columns(boundaries, cut)
             if aimed is None or truncation.method == "rdm":
                 pair = compress_pair(
-                    environments, truncation, mirrored, *self._aids(boundaries, cut)
+                    environments, truncation, mirrored, self._future(boundaries, cut)
                 )
             else:
                 pair, *other = (
-                    compress_pair(partners, truncation, False, *self._aids(boundaries, cut))
+                    compress_pair(partners, truncation, False, self._future(boundaries, cut))
                     for partners in aimed(environments, boundaries, cut)
                 )
                 left = other[0].vectors[0] if other else pair.vectors[1]
@@ -179,14 +177,11 @@ class Policy:
             return boundaries
         return boundaries.regauged(self.gauge(boundaries.damping), self.gauge(damping))
 
-    def _aids(self, boundaries: Boundaries, cut: int) -> tuple[Future, list[Discount]]:
-        """The sectors and the discounts of one sweep by the RTM."""
-        grid, full = self.gauge(boundaries.damping), boundaries.full
-        future = Future(refined=grid.damping < 1 or self.truncation.method == "auto")
-        if full and self._parities is not None:
-            future = Sectors(self._parities[cut], grid.batch)
-        sides = SIDES if full and self.discount else ()
-        return future, [Discount(grid.traces(cut, side), self._rates) for side in sides]
+    def _future(self, boundaries: Boundaries, cut: int) -> Future:
+        """Where one sweep by the RTM looks for its directions."""
+        if boundaries.full and self._parities is not None:
+            return Sectors(self._parities[cut], self.grid.batch)
+        return Future(refined=boundaries.damping < 1 or self.truncation.method == "auto")
 
     @cached_property
     def _lossless(self) -> Truncation:
@@ -196,15 +191,11 @@ class Policy:
 
     @cached_property
     def _lowest_damping(self) -> float:
-        return lowest_damping(self.recipe, self.grid)
+        return max(self.least_damping, lowest_damping(self.recipe, self.grid))
 
     @cached_property
     def _actions(self) -> list[float]:
         return actions(self.grid)
-
-    @cached_property
-    def _rates(self) -> list[float]:
-        return discount_rates(self.discount, self.recipe.distances, self.grid.heights)
 
     @cached_property
     def _parities(self) -> list[list[Tensor]] | None:

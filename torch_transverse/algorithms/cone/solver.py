@@ -24,7 +24,6 @@ from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import to_mps, without_gradient
 from torch_transverse.boundary.damping import weakest_weight
-from torch_transverse.boundary.discount import DISCOUNT
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import Policy
@@ -173,9 +172,8 @@ class Cone(Solver[ConeState]):
 
     @cached_property
     def policy(self) -> Policy:
-        plain = self.operator is None  # an operator breaks causality, and may break a symmetry
         settings = self.recipe, self.grid, self.truncation, self.options.damping
-        return Policy(*settings, discount=DISCOUNT * plain, sectors=plain)
+        return Policy(*settings, sectors=self.operator is None)  # it may break a symmetry
 
     @cached_property
     def shape(self) -> Shape:

@@ -15,8 +15,6 @@ import torch
 from torch import Tensor
 
 from torch_transverse.boundary.boundaries import Boundaries, spacing_for
-from torch_transverse.boundary.damping import MILD
-from torch_transverse.boundary.discount import DISCOUNT
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import Window, densities
 from torch_transverse.boundary.truncation import Truncation
@@ -26,7 +24,7 @@ from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Solver, Status
 
-_DISCOUNT = 3 * DISCOUNT  # steeper than the cone's, since early times are read below a whole future
+_LEAST_DAMPING = 0.2  # a strip has no sectors, and its sites may differ from the probed ones
 _READING = 0.3  # the cost of reading a window, in columns
 _MOST_MISMATCH = 3e-3  # errors are mostly within a factor of three of the mismatch
 
@@ -101,7 +99,7 @@ class Strip(Solver[StripState]):
 
     @cached_property
     def _policy(self) -> Policy:
-        return Policy(self.recipe, self.grid, self.truncation, MILD, _DISCOUNT)
+        return Policy(self.recipe, self.grid, self.truncation, least_damping=_LEAST_DAMPING)
 
     @cached_property
     def _pushes(self) -> list[tuple[Side, int]]:

@@ -6,11 +6,12 @@ from unittest.mock import patch
 import torch_transverse as tt
 from benchmarks.problems import OTHERS
 from benchmarks.timing import TEBD_LADDER, cheapest, ratio
+from torch_transverse.networks.layer import Layer
 
 
 def whole_gates():
     """A context, or a decorator, in which no gate is split."""
-    return patch("torch_transverse.boundary.environments.split_layer", lambda left, right: None)
+    return patch("torch_transverse.networks.layer.RowLayer.parts", Layer.parts)
 
 
 def untuned(problem, device):

@@ -108,7 +108,7 @@ def test_limits_of_control_groups(monkeypatch, own, groups, expected):
 
 
 def large_spins(**options):
-    return tt.Quench(tt.XXZ(1, 1, spin=2.5), "neel", 0.1, "cpu", **options)
+    return tt.Quench(tt.XXZ(1, 1, spin=4.5), "neel", 0.1, "cpu", **options)
 
 
 def entangled(**options):

@@ -31,6 +31,7 @@ class Boundaries:
         damping: The gauge that the boundaries are in.
         full: Whether `max_bond` has been too small for the RDM, so that the RTM has taken over.
         exact: The members of a batch that the bond still holds exactly, although it is full.
+        resolved: The layers at which the latest RTM dropped more than rounding error.
     """
 
     lefts: dict[int, Boundary]
@@ -41,6 +42,7 @@ class Boundaries:
     damping: float = 1.0
     full: bool = False
     exact: tuple[int, ...] = ()
+    resolved: tuple[int, ...] = ()
     _kept: dict[tuple[int, int], Environments] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -90,6 +92,10 @@ class Boundaries:
             if width > 1:
                 columns[0] = grid.column(site, height, "left", len(left.tensors))
                 columns[-1] = grid.column(site + width - 1, height, "right", len(right.tensors))
+            if (
+                width == 2 and left is right and grid.symmetric
+            ):  # so that one side's work serves both
+                columns[0] = columns[1].mirrored()
             spacing = spacing_for(grid, site, width, height, max(left.bond_dim, right.bond_dim))
             left, right = (b.padded(height, columns[0].bottom) for b in (left, right))
             found = Environments(left, columns, right, spacing)
@@ -106,6 +112,7 @@ class Boundaries:
             rights=self.rights | {cut: pair.vectors[-1] for cut, pair in pairs.items()},
             dropped=dropped if self.cell else self.dropped | dropped,
             fresh=tuple(pairs) if self.cell else (),
+            resolved=tuple(set.intersection(*(set(pair.resolved) for pair in pairs.values()))),
         )
 
     def extended(self, side: Side, cut: int, new: Compressed) -> "Boundaries":
@@ -151,6 +158,5 @@ def spacing_for(grid: Grid, site: int, width: int, height: int, bond: int, pairs
     like, vertical = grid.bottoms[0].expand(grid.batch, -1), grid.tops[0].shape[1] ** width
     ways_out = ["measure narrower observables"] * (width > 2)
     ways_out += ["take fewer steps" + " or sites" * (pairs > 1 or grid.sites is not None)]
-    return environment_spacing(
-        like, height, bond, vertical, max(legs, default=1) * pairs, *ways_out
-    )
+    leg, split = max(legs, default=1) * pairs, width == 2 and grid.has_halves
+    return environment_spacing(like, height, bond, vertical, leg, *ways_out, split=split)

@@ -9,160 +9,122 @@ last to the first, so the uncompressed product needs no canonical form. At each 
   bond, vertical leg     carry       matrix from the rows of the right B to those of the left one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
+from torch.nn.utils.rnn import pad_sequence
 
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.sectors import Sectors
+from torch_transverse.boundary.split_gates import Outers
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg import orthogonal_eig, svd
 from torch_transverse.linalg.factorisations import triangular
-from torch_transverse.linalg.leading import Leading, leading
-from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
+from torch_transverse.linalg.leading import Limits, leading
+from torch_transverse.linalg.subspace import sample_size
+from torch_transverse.machine import memory
 from torch_transverse.networks.column import Block, Column
 
 _RESOLVED = 0.75  # below this power of the precision, a weight's vector is mostly rounding error
-_TRACE = 1e-4  # of the precision: below what a solver resolves, above the small rows' rounding
+_COSTLY = 2**22  # entries of an exact RDM's factor, from which its square is tried first
 
-Bases = Sequence[Tensor | None]  # None is the whole future
+
+class Product(NamedTuple):
+    """E|R⟩. A left vector takes the mirrored column."""
+
+    column: Column
+    vector: Boundary
+    outers: Outers
 
 
 class Cut(NamedTuple):
-    """One carry and one tensor for each block, the weights kept, and the share dropped."""
+    """One carry and one tensor for each block, and the spectrum [batch, n].
+
+    Attributes:
+        order: The places [batch, bond] of the kept weights. None is all, in their order.
+        discarded: The share [batch] dropped, unless that is all the other weights.
+    """
 
     carries: list[Tensor]
     tensors: list[Tensor]
     weights: Tensor
-    discarded: Tensor
+    order: Tensor | None = None
+    discarded: Tensor | None = None
 
 
 class Compressed(NamedTuple):
-    """The new vectors, and for each bond the weights kept and the share [batch] dropped."""
+    """The new vectors, and the weights [batch, bond, n] kept and the shares [batch, bond] dropped.
+
+    Attributes:
+        resolved: The layers whose cut dropped more than rounding error, if that was asked.
+    """
 
     vectors: list[Boundary]  # [left, right], or one vector alone
-    weights: list[Tensor]
-    shares: list[Tensor]
+    weights: Tensor
+    shares: Tensor
+    resolved: tuple[int, ...] = ()
 
     @property
     def discarded(self) -> Tensor:
         """The largest share [batch] dropped at any bond."""
-        return torch.stack([torch.zeros_like(self.vectors[0].log_scale), *self.shares]).amax(0)
+        return torch.nn.functional.pad(self.shares, (1, 0)).amax(1)
 
     def flipped(self) -> "Compressed":
         vectors = [vector.flipped() for vector in self.vectors]
-        return Compressed(vectors, self.weights[::-1], self.shares[::-1])
+        return Compressed(vectors, self.weights.flip(1), self.shares.flip(1))
 
 
-class Future:
-    """The space (leg, future bond) above each bond. This one has no symmetry, and is one sector.
+class Guide(NamedTuple):
+    """What the policy tells a sweep by the RTM.
 
-    Args:
-        refined: Whether a cutoff of 0 keeps the bond full, and directions of no weight are chosen
-            by `_refined`.
+    Attributes:
+        careful: Whether directions of no weight are refined, and a cutoff of 0 keeps the bond full.
+        resolved: The layers that are known to have no such directions.
+        parities: Those of the legs, to cut in Z₂ sectors.
     """
 
-    def __init__(self, refined: bool = False) -> None:
-        self.refined = refined
+    careful: bool = False
+    resolved: Collection[int] = ()
+    parities: Sequence[Tensor] | None = None
 
-    def cut(self, t: int, past: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
-        """Keep the leading singular vectors of layer t's RTM, B_leftᵀ E B_right.
 
-        A single block stands for both sides of a mirror-symmetric pair.
-        """
-        bases = self.bases(past, blocks, truncation)
-        reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
-        image = torch.bmm(past, reduced[-1])
-        core = torch.bmm(reduced[0].mT, image)
-        max_bond, cutoff = _limits(truncation, core, *past.shape[1:])
-        kept = self.leading(
-            core, len(blocks) == 1, max_bond, cutoff or (None if self.refined else 0)
-        )
-        unresolved = kept.least_discarded < torch.finfo(core.dtype).eps ** _RESOLVED
-        if self.refined and unresolved and kept.order.shape[1] < max(core.shape[1:]):
-            images = [torch.bmm(image, kept.rows[-1].mH)]
-            images += [past.mT @ (reduced[0] @ kept.rows[0].mH)] if len(blocks) == 2 else []
-            new = [self._refined(block, image) for block, image in zip(blocks, images)]
-            carries = [torch.bmm(b, q.conj()) for b, q in zip(blocks, new)]
-            return Cut(carries, [q.mT for q in new], kept.weights, kept.discarded)
-        carries = [torch.bmm(x, u.mH) for x, u in zip(reduced, kept.rows)]
-        tensors = [u if q is None else torch.bmm(u, q.mT) for q, u in zip(bases, kept.rows)]
-        return Cut(carries, tensors, kept.weights, kept.discarded)
-
-    def bases(self, past: Tensor, blocks: Sequence[Tensor], limits: Truncation) -> Bases:
-        """For each block, orthonormal columns that hold the RTM's leading singular vectors."""
-        count = sample_size(limits.max_bond)
-        if uses_subspace(limits) and count < min(*blocks[0].shape[1:], *blocks[-1].shape[1:]):
-            return sketched_bases(past, blocks, count, orthonormal)
-        return [orthonormal(b.mT) if b.shape[2] > b.shape[1] else None for b in blocks]
-
-    def leading(
-        self, core: Tensor, symmetric: bool, max_bond: int, cutoff: float | None
-    ) -> Leading:
-        """The truncation of the RTM, given in those bases."""
-        return leading(core, symmetric, max_bond, cutoff)
-
-    def orthonormal(self, vectors: Tensor) -> Tensor:
-        """Orthonormal columns in place of one vector for each direction that `leading` has kept."""
-        return orthonormal(vectors)
-
-    def closed(self, first: Tensor) -> Tensor:
-        """The first tensor, which ends the sweep."""
-        return first
-
-    def _refined(self, block: Tensor, image: Tensor) -> Tensor:
-        """The kept directions again, from the `image` E carry of the other side's.
-
-        Where the weights sink into rounding error, a solver may return any vectors at all. They
-        would put noise on histories that damping has made tiny, and the metric would blow it up.
-        Bᵀ E carry is made of the block's own rows, so it is as small there as they are. What the
-        RTM cannot see at all goes to the leading rows, through a trace of fixed random vectors.
-        """
-        size = image[:, :, :1].abs().amax(1, keepdim=True)
-        trace = _TRACE * torch.finfo(image.dtype).eps
-        image = torch.addcmul(image, size, probes(image.mT, image.shape[2]), value=trace)
-        return self.orthonormal(torch.bmm(block.mT, image))
+UNGUIDED = Guide()
 
 
 def compress_pair(
-    environments: Environments,
-    truncation: Truncation,
-    symmetric: bool,
-    future: Future | None = None,
+    environments: Environments, truncation: Truncation, symmetric: bool, guide: Guide = UNGUIDED
 ) -> Compressed:
     """⟨L|E and E|R⟩ of two columns between two boundaries, compressed by `truncation.method`.
 
     Args:
         symmetric: Whether the two are mirror images, so that one vector stands for both.
-        future: Where an RTM cut looks for its directions.
     """
-    (left, right), space = environments.columns, future or Future()
-    products = [(left.mirrored(), environments.left), (right, environments.right)]
-    if symmetric and truncation.method != "rtm":
-        products = products[1:]
+    left, right = environments.columns
+    sides = [(left.mirrored(), environments.left), (right, environments.right)]
+    sides = sides[symmetric and truncation.method != "rtm" :]
     if truncation.method == "rdm":
-        parts = [compress_alone(*product, truncation) for product in products]
-        shares = [torch.stack(both).amax(0) for both in zip(*(part.shares for part in parts))]
-        return Compressed([part.vectors[0] for part in parts], parts[-1].weights, shares)
+        parts = [compress_alone(*side, truncation) for side in sides]
+        vectors, shares = [part.vectors[0] for part in parts], [part.shares for part in parts]
+        return Compressed(vectors, parts[-1].weights, torch.stack(shares).amax(0))
     if truncation.direction == "from_final":
-        forwards = replace(truncation, direction="from_initial")
-        return compress_pair(environments.flipped(), forwards, symmetric, space).flipped()
+        forwards, blind = replace(truncation, direction="from_initial"), Guide(guide.careful)
+        return compress_pair(environments.flipped(), forwards, symmetric, blind).flipped()
 
-    def cut(t: int, blocks: list[Tensor]) -> Cut:
-        (batch, rows, _), bond = blocks[-1].shape, environments.right.tensors[t].shape[1]
-        past = environments.past(t).view(-1, rows // bond, bond).mT.reshape(batch, -1, rows)
-        if truncation.method == "rtm_eig":
-            return _cut_rtm_eig(past, blocks, truncation)
-        return space.cut(t, past, blocks, truncation)
-
-    compressed = _descend(products, cut)
-    for vector in compressed.vectors:
-        vector.tensors[:1] = map(space.closed, vector.tensors[:1])
-    return compressed
+    products = [Product(*s, o) for s, o in zip(sides, environments.outers[-len(sides) :])]
+    if truncation.method == "rtm_eig":
+        return _descend(
+            products, lambda t, blocks: _cut_rtm_eig(environments.transition(t), blocks, truncation)
+        )
+    if guide.careful and truncation.cutoff == 0:  # the ranks are known, so one check will do
+        with suppress(ArithmeticError):
+            return _sweep_by_rtm(environments, products, truncation, guide, checked=False)
+    return _sweep_by_rtm(environments, products, truncation, guide, checked=True)
 
 
 def compress_alone(column: Column, vector: Boundary, truncation: Truncation) -> Compressed:
@@ -172,15 +134,37 @@ def compress_alone(column: Column, vector: Boundary, truncation: Truncation) -> 
         return compress_alone(column.flipped(), vector.flipped(), forwards).flipped()
     if uses_subspace(truncation) and vector.bond_dim >= truncation.max_bond:
         return compress_squared(column, vector, truncation)
+    shapes = (block.shape for block in set(column.blocks))
+    entries = max((n * (v * vector.bond_dim) ** 2 for v, n, _, _ in shapes), default=0)
+    if entries > _COSTLY and truncation.solver != "full":
+        rough = compress_squared(column, vector, truncation)
+        if rough.discarded.min() > torch.finfo(rough.shares.dtype).eps ** _RESOLVED:
+            return rough
+    memory.require(4 * entries, column.bottom, "the exact RDM of a column", "lower max_bond")
 
-    factors = [column.bottom[:, None]]  # P[batch, n, (bond, vertical leg)], with P†P the past
-    for block, tensor in zip(column.blocks[:-1], vector.tensors):
-        factor = factors[-1].unflatten(2, (tensor.shape[1], -1))
-        factor = torch.einsum("bnai,barc->bnirc", factor, tensor)  # P ← P A W, made triangular
-        factor = block.upward @ factor.flatten(2, 3)  # n, (left, out), bond
-        factor = factor.unflatten(2, (block.tensor.shape[2], -1)).mT.flatten(3, 4).flatten(1, 2)
-        factors.append(triangular(factor / vector_norm(factor, dim=(1, 2), keepdim=True)))
-    return _descend([(column, vector)], lambda t, blocks: _cut_rdm(factors[t], blocks, truncation))
+    product = Product(column, vector, Outers(column.blocks, vector.tensors))
+    factor, factors = column.bottom[:, None], []  # P[batch, n, (bond, vertical)]; P†P is the past
+    for t, (block, tensor) in enumerate(zip(column.blocks, vector.tensors)):
+        if block.halves and not block.halves.left_first:
+            factor = torch.bmm(factor, product.outers[t])
+        factors.append(factor)
+        if t + 1 == len(vector.tensors):
+            break
+        if block.halves:  # P ← P W, with the new leg among its rows, and made triangular
+            half = block.halves.left.expand(len(factor), -1, -1, -1)
+            factor = torch.einsum(
+                "bnai,bilo->bnlao", factor.unflatten(2, (-1, half.shape[1])), half
+            )
+        else:
+            factor = torch.einsum(
+                "bnai,barc->bnirc", factor.unflatten(2, (tensor.shape[1], -1)), tensor
+            )
+            factor = (block.upward @ factor.flatten(2, 3)).unflatten(2, (block.shape[1], -1)).mT
+        factor = factor.flatten(3, 4).flatten(1, 2)
+        factor = triangular(factor / vector_norm(factor, dim=(1, 2), keepdim=True))
+        if block.halves and block.halves.left_first:
+            factor = torch.bmm(factor, product.outers[t])
+    return _descend([product], lambda t, blocks: _cut_rdm(factors[t], blocks, truncation))
 
 
 def compress_squared(column: Column, vector: Boundary, truncation: Truncation) -> Compressed:
@@ -188,84 +172,143 @@ def compress_squared(column: Column, vector: Boundary, truncation: Truncation) -
 
     The RDM is the RTM of a vector with its own conjugate, under a metric of ones.
     """
-    plain = {block: _euclidean(block) for block in set(column.blocks)}
-    right = column._replace(blocks=[plain[block] for block in column.blocks])
+    plain = {b: Block(b.parts, torch.ones_like(b.left), b.right) for b in set(column.blocks)}
+    left = right = column._replace(blocks=[plain[block] for block in column.blocks])
+    if is_complex := column.top.is_complex():
+        conjugates = {block: block.mapped(torch.conj) for block in plain.values()}
+        left = Column(
+            column.bottom.conj(), [conjugates[b] for b in right.blocks], column.top.conj()
+        )
     bra = vector._replace(tensors=[tensor.conj() for tensor in vector.tensors])
-    environments = Environments(bra, (_conjugate(right).mirrored(), right), vector)
-    both = compress_pair(
-        environments, replace(truncation, method="auto"), not column.top.is_complex()
-    )
+    environments = Environments(bra, (left.mirrored(), right), vector)
+    both = compress_pair(environments, replace(truncation, method="auto"), not is_complex)
     return both._replace(vectors=both.vectors[-1:])
 
 
-def _descend(
-    products: Sequence[tuple[Column, Boundary]], cut: Callable[[int, list[Tensor]], Cut]
+def _sweep_by_rtm(
+    environments: Environments,
+    products: Sequence[Product],
+    truncation: Truncation,
+    guide: Guide,
+    checked: bool,
 ) -> Compressed:
+    """Keep the leading singular vectors of each layer's RTM, B_leftᵀ E B_right.
+
+    Args:
+        checked: Whether each factorisation is read back, and made again if it has failed.
+    """
+    batch, resolved = len(environments.right.log_scale), set(guide.resolved)
+    sectors = None if guide.parities is None else Sectors(guide.parities, batch)
+    count, full = 1 + bool(sectors), guide.careful and truncation.cutoff == 0
+    samples = sample_size(truncation.max_bond, count) if uses_subspace(truncation) else None
+
+    def cut(t: int, blocks: list[Tensor]) -> Cut:
+        if full and products[0].column.blocks[t].shape[1] == 1:  # no gate here, so no growth
+            size, like = blocks[0].shape[2], blocks[0]
+            same = torch.eye(size, device=like.device, dtype=like.dtype).expand(batch, -1, -1)
+            return Cut(blocks, [same] * len(blocks), like.real.new_ones(batch, size))
+        past = environments.transition(t)
+        max_bond, cutoff = min(truncation.max_bond, *past.shape[1:]), truncation.cutoff
+        if cutoff is None:
+            cutoff = _rounding(past, samples or blocks[0].shape[2])
+        limits = Limits(max_bond, None if full else cutoff, checked)
+        if sectors:
+            past, blocks = sectors.split(t, past, blocks)
+        refined = guide.careful and t not in resolved
+        rows, carries, weights, order = leading(past, blocks, count, samples, limits, refined)
+        if sectors:
+            rows = sectors.joined(rows, order >= weights.shape[1] // 2)
+        return Cut(carries, rows, weights, order)
+
+    new = _descend(products, cut)
+    if sectors:
+        for vector in new.vectors:
+            vector.tensors[:1] = map(sectors.closed, vector.tensors[:1])
+    if not guide.careful:
+        return new
+    scales = torch.cat([vector.log_scale for vector in new.vectors])
+    *shares, zero = torch.cat([new.shares.amin(0), 0 * scales.sum(0, keepdim=True)]).tolist()
+    if not checked and not sum(shares) + zero >= 0:
+        raise ArithmeticError("a factorisation has failed")
+    least = torch.finfo(new.shares.dtype).eps ** _RESOLVED
+    return new._replace(resolved=tuple(t for t, share in enumerate(shares, 1) if share > least))
+
+
+def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut]) -> Compressed:
     """The sweep from the last site to the first, for one product or for two in step."""
-    height = len(products[0][1].tensors)
-    carries = [column.top[:, :, None] for column, _ in products]  # [batch, (bond, vertical), k]
+    height = len(products[0].vector.tensors)
+    carries = [p.column.top[:, :, None] for p in products]  # [batch, (bond, vertical), k]
     tensors: list[list[Tensor]] = [[] for _ in products]
     norms: list[list[Tensor]] = [[] for _ in products]
-    weights, shares = [], []
+    cuts = []
     for t in reversed(range(height)):
-        blocks = [
-            _block(column.blocks[t], vector.tensors[t], carry)
-            for (column, vector), carry in zip(products, carries)
-        ]
-        if t > 0:
-            new = cut(t, blocks)
-            weights.append(new.weights)
-            shares.append(new.discarded)
-        for side, ((column, _), block) in enumerate(zip(products, blocks)):
-            future = carries[side].shape[2]
-            if t > 0:
-                carry, tensor = new.carries[side], new.tensors[side]
-            else:
-                carry = tensor = torch.bmm(column.bottom[:, None], block)
-            norms[side].append(vector_norm(carry, dim=(1, 2), keepdim=True))
-            carry = carry / norms[side][-1]
-            tensor = (tensor if t > 0 else carry).unflatten(2, (-1, future)).contiguous()
-            carries[side] = carry
-            tensors[side].append(tensor)
+        blocks = [_block(product, t, carry) for product, carry in zip(products, carries)]
+        new = cut(t, blocks) if t else Cut(blocks, [], blocks[0])
+        cuts.append(new._replace(carries=[], tensors=[]))
+        for side, (column, _, outers) in enumerate(products):
+            carry, halves = new.carries[side], column.blocks[t].halves
+            if halves and not halves.left_first:
+                carry = torch.bmm(outers[t], carry)
+            carry = carry if t else torch.bmm(column.bottom[:, None], carry)
+            norms[side].append(norm := vector_norm(carry, dim=(1, 2), keepdim=True))
+            tensor = new.tensors[side] if t else carry / norm
+            shape = tensor.shape[0], tensor.shape[1], -1, carries[side].shape[2]
+            tensors[side].append(tensor.contiguous().view(shape))
+            carries[side] = carry / norm
 
     vectors = []
-    for (column, vector), made, scales in zip(products, tensors, norms):
+    for (column, vector, _), made, scales in zip(products, tensors, norms):
         scales = scales or [(column.bottom * column.top).sum(1).abs()[:, None, None]]
-        vectors.append(
-            Boundary(made[::-1], vector.log_scale + torch.cat(scales, 1).log().sum((1, 2)))
-        )
-    return Compressed(vectors, weights[::-1], shares[::-1])
+        log_scale = vector.log_scale + torch.cat(scales, 1).log().sum((1, 2))
+        vectors.append(Boundary(made[::-1], log_scale))
+    return Compressed(vectors, *_spectra(cuts[-2::-1], vectors[0].log_scale))
 
 
-def _block(block: Block, tensor: Tensor, carry: Tensor) -> Tensor:
-    """One site of E|R⟩ times the carry: [batch, (bond, in), (left, future)]."""
-    batch, past, _, bond = tensor.shape
-    future = carry.shape[2]
-    x = torch.bmm(tensor.flatten(1, 2), carry.reshape(batch, bond, -1))
-    x = block.downward @ x.view(batch, past, -1, future)
-    return x.view(batch, past * block.tensor.shape[1], -1)
+def _block(product: Product, t: int, carry: Tensor) -> Tensor:
+    """A site of E|R⟩ times the carry, down to its new leg: [batch, (bond, in), (leg, future)]."""
+    block, (batch, _, future) = product.column.blocks[t], carry.shape
+    if block.halves:
+        if block.halves.left_first:
+            carry = torch.bmm(product.outers[t], carry)
+        _, _, leg, out = block.halves.left.shape
+        return (block.inner @ carry.reshape(batch, -1, out, future)).view(batch, -1, leg * future)
+    tensor = product.vector.tensors[t]
+    x = torch.bmm(tensor.flatten(1, 2), carry.reshape(batch, tensor.shape[3], -1))
+    x = block.downward @ x.view(batch, tensor.shape[1], -1, future)
+    return x.view(batch, -1, block.shape[1] * future)
 
 
-def sketched_bases(
-    past: Tensor, blocks: Sequence[Tensor], count: int, basis_of: Callable[[Tensor], Tensor]
-) -> list[Tensor]:
-    """For each block, a basis of its future from the RTM's images of `count` random vectors."""
-    left, right = blocks[0], blocks[-1]
-    image = torch.bmm(past, torch.bmm(right, probes(right, count)))
-    bases = [basis_of(torch.bmm(left.mT, image))]
-    if len(blocks) == 2:
-        image = torch.bmm(past.mT, torch.bmm(left, bases[0].conj()))
-        bases.append(basis_of(torch.bmm(right.mT, image)))
-    return bases
+def _spectra(cuts: Sequence[Cut], like: Tensor) -> tuple[Tensor, Tensor]:
+    """The kept weights, filled up with zeros, and the shares of all cuts at once."""
+    if not cuts:
+        return like.new_zeros(len(like), 0, 0), like.new_zeros(len(like), 0)
+    weights = _stacked([cut.weights for cut in cuts])
+    if cuts[0].discarded is not None:
+        return weights, torch.stack([cut.discarded for cut in cuts], 1)  # type: ignore[misc]
+    size = weights.shape[2]
+    every = torch.arange(size, device=like.device).expand(len(like), -1)
+    orders = [every[:, : c.weights.shape[1]] if c.order is None else c.order for c in cuts]
+    order, weights = _stacked(orders, size), torch.nn.functional.pad(weights, (0, 1))
+    sizes = weights.abs()
+    total = sizes.sum(2)
+    return weights.gather(2, order), sizes.scatter(2, order, 0).sum(2) / total.masked_fill(
+        total == 0, 1
+    )
+
+
+def _stacked(arrays: Sequence[Tensor], filling: int = 0) -> Tensor:
+    """Arrays [batch, n] of any lengths as one, [batch, count, n]."""
+    return pad_sequence([a.T for a in arrays], True, filling).permute(2, 0, 1)
 
 
 def _cut_rtm_eig(past: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
     """Keep the leading eigenvectors of the symmetric RTM, Bᵀ E B = O Λ Oᵀ."""
     (block,) = blocks
     rtm = torch.bmm(block.mT, past @ block)
-    limits = _limits(truncation, rtm, block.shape[1])
-    values, vectors, discarded = orthogonal_eig((rtm + rtm.mT) / 2, *limits)
-    return Cut([torch.bmm(block, vectors)], [vectors.mT], values, discarded)
+    cutoff = _rounding(rtm) if truncation.cutoff is None else truncation.cutoff
+    max_bond = min(truncation.max_bond, block.shape[1])
+    values, vectors, discarded = orthogonal_eig((rtm + rtm.mT) / 2, max_bond, cutoff)
+    return Cut([torch.bmm(block, vectors)], [vectors.mT], values, None, discarded)
 
 
 def _cut_rdm(factor: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
@@ -275,23 +318,9 @@ def _cut_rdm(factor: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -
     _, s, vh, discarded = svd(torch.bmm(factor, block), truncation.max_bond, cutoff)
     if len(s) > 1:  # a member of lower rank than the others must not keep arbitrary directions
         vh = vh * (s > min(_rounding(block), cutoff**0.5) * s[:, :1])[:, :, None]
-    return Cut([torch.bmm(block, vh.mH)], [vh], s**2, discarded)
+    return Cut([torch.bmm(block, vh.mH)], [vh], s**2, None, discarded)
 
 
-def _limits(truncation: Truncation, like: Tensor, *ranks: int) -> tuple[int, float]:
-    cutoff = _rounding(like) if truncation.cutoff is None else truncation.cutoff
-    return min(truncation.max_bond, *ranks), cutoff
-
-
-def _rounding(like: Tensor) -> float:
+def _rounding(like: Tensor, *sizes: int) -> float:
     """The share of a spectrum that rounding errors make up: they grow with the matrix's size."""
-    return (4 + min(like.shape[1:]) / 4) * torch.finfo(like.dtype).eps
-
-
-def _euclidean(block: Block) -> Block:
-    return Block(block.tensor, torch.ones_like(block.left), block.right)
-
-
-def _conjugate(column: Column) -> Column:
-    blocks = {b: Block(b.tensor.conj(), b.left, b.right) for b in set(column.blocks)}
-    return Column(column.bottom.conj(), [blocks[b] for b in column.blocks], column.top.conj())
+    return (4 + min(*like.shape[1:], *sizes) / 4) * torch.finfo(like.dtype).eps

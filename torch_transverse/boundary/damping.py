@@ -20,7 +20,9 @@ from torch_transverse.networks.column import merged
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.recipe import Recipe
 
-FREE, INTERACTING = 0.01, 0.5  # the best damping at the two extremes
+FREE, INTERACTING = 0.01, 0.8  # the best damping at the two extremes
+_SHARE = 0.05  # between them, the best damping is the root of the interaction over this
+_STABLE = 0.5  # holds at any time, and suits a gradient
 MILD = 0.3  # needs no adapting: it is stable, and does not amplify the breaking of a symmetry
 
 _PROBED_SITES, _PROBED_DISTANCE = 3, 10  # the fewest that show interactions, and how far in time
@@ -35,12 +37,14 @@ _POWER = 4  # the discarded weight goes as this power of the damping
 def lowest_damping(recipe: Recipe, grid: Grid) -> float:
     """The strongest damping that suits the chain's dynamics."""
     short = grid.sites is not None and grid.sites <= _PROBED_SITES
-    if short or grid.sources or recipe.dim != 2:  # a derivative may break what is free
+    if grid.sources:  # a derivative may break what is free
+        return _STABLE
+    if short or recipe.dim != 2:
         return INTERACTING
     steps = min(
         bisect_left(list(accumulate(recipe.distances)), _PROBED_DISTANCE) + 1, len(recipe.steps)
     )
-    return min(max(FREE, interaction(grid, grid.heights[steps]) ** (1 / _POWER)), INTERACTING)
+    return min(max(FREE, (interaction(grid, grid.heights[steps]) / _SHARE) ** 0.5), INTERACTING)
 
 
 def interaction(grid: Grid, height: int) -> float:
@@ -96,7 +100,7 @@ def stable_damping(action: float, bond: int, symmetric: bool) -> float:
     """
     onset, bond = _SYMMETRIC_ONSET if symmetric else _ONSET, min(bond, _HELPFUL_BOND)
     quiet = _QUIET * bond / _HELPFUL_BOND
-    return min(max(onset * action**2 / bond, quiet), INTERACTING)
+    return min(max(onset * action**2 / bond, quiet), _STABLE)
 
 
 def next_damping(damping: float, lowest: float, discarded: Tensor) -> float:

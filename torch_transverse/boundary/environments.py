@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from operator import is_
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.split_gates import split_layer
+from torch_transverse.boundary.split_gates import Outers, lifted
 from torch_transverse.networks.column import Block, Column, kron
 
 
@@ -34,7 +35,16 @@ class Environments:
         self.height = len(columns[0].blocks)
         self._held = [kron([column.bottom for column in columns])[:, None]]
         self._recent = {0: self._held[0]}  # the stretch above one held environment
+        self._below_gate: dict[int, Tensor] = {}  # for the layers of the stretches in hand
         self._norms: list[Tensor] = []
+
+    @cached_property
+    def outers(self) -> tuple[Outers, Outers]:
+        """Those of the two sides of a pair of columns."""
+        (left, right), tensors = self.columns, self.right.tensors
+        blocks, on_right = left.mirrored().blocks, Outers(right.blocks, tensors)
+        same = blocks == right.blocks and all(map(is_, self.left.tensors, tensors))
+        return on_right if same else Outers(blocks, self.left.tensors), on_right
 
     def past(self, height: int) -> Tensor:
         """The environment of the first `height` layers, at unit norm if there are any."""
@@ -43,9 +53,26 @@ class Environments:
             start = index * self.spacing
             if not start <= max(self._recent) <= height:
                 self._recent = {start: self._held[index]}
+                if self.spacing > 1:
+                    self._below_gate = {}
             for t in range(max(self._recent), height):
                 self._climb(t)
         return self._recent[height]
+
+    def transition(self, t: int) -> Tensor:
+        """The environment that a cut of layer t sees, as [batch, (bond, vertical), (the same)].
+
+        It lies just below the inner halves of a pair of columns, or below whole blocks.
+        """
+        past, (left, right) = self.past(t), (column.blocks[t] for column in self.columns)
+        if left.halves and right.halves and (left.halves.left_first or not right.halves.left_first):
+            if t not in self._below_gate:
+                self._lifted(t)
+            past = self._below_gate[t]
+            vertical, bond = right.halves.left.shape[1], past.shape[3]
+        else:
+            vertical, bond = right.shape[0], self.right.tensors[t].shape[1]
+        return past.view(-1, vertical, bond).mT.reshape(past.shape[0], -1, bond * vertical)
 
     def log_scale(self, height: int) -> Tensor:
         """The logarithm [batch] of the factor that `past(height)` leaves out, with the vectors'."""
@@ -77,9 +104,18 @@ class Environments:
     def _closed(self) -> Tensor:
         return (self.past(self.height)[:, 0] * kron([c.top for c in self.columns])).sum(1)
 
+    def _lifted(self, t: int) -> Tensor:
+        past, blocks = self._recent[t], [column.blocks[t] for column in self.columns]
+        if len(blocks) != 2 or blocks[0].halves is None or blocks[1].halves is None:
+            return extend(past, self.left.tensors[t], blocks, self.right.tensors[t])
+        left, right = self.outers
+        on_left, on_right = right.both(t)
+        on_left = on_left if left is right else left[t]
+        self._below_gate[t], past = lifted(past, blocks[0].mirrored, on_left, blocks[1], on_right)
+        return past.view(past.shape[0], self.left.tensors[t].shape[3], -1)
+
     def _climb(self, t: int) -> None:
-        blocks = [column.blocks[t] for column in self.columns]
-        past = extend(self._recent[t], self.left.tensors[t], blocks, self.right.tensors[t])
+        past = self._lifted(t)
         norm = vector_norm(past.detach(), dim=(1, 2), keepdim=True)
         past = past / norm if past.requires_grad else past.div_(norm)
         if t == len(self._norms):
@@ -87,13 +123,13 @@ class Environments:
         if t + 1 == len(self._held) * self.spacing:
             self._held.append(past)
             self._recent = {}
+            if self.spacing > 1:
+                self._below_gate = {}
         self._recent[t + 1] = past
 
 
 def extend(past: Tensor, left: Tensor, blocks: Sequence[Block], right: Tensor) -> Tensor:
-    """The environment one layer higher: absorb R, then each block from the right, then L."""
-    if len(blocks) == 2 and (layer := split_layer(*blocks)):
-        return layer.lift(past, left, right)
+    """The environment one layer higher: absorb R, then each whole block from the right, then L."""
     batch, bond, _, done = right.shape  # `done` is the size of the legs already moved up
     x = torch.bmm(past.reshape(batch, -1, bond), right.reshape(batch, bond, -1))
     for position in reversed(range(len(blocks))):

@@ -14,7 +14,7 @@ from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.compression import Compressed, compress_pair
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.truncation import Truncation
-from torch_transverse.networks.column import Block, Column
+from torch_transverse.networks.column import Column
 
 _SLACK = 1.001  # a share that just meets the cutoff may have been rounded up
 
@@ -46,7 +46,7 @@ def with_exact_members(
         Boundary(list(map(mixed, a.tensors, b.tensors)), mixed(a.log_scale, b.log_scale))
         for a, b in zip(pair.vectors, by_rdm.vectors, strict=True)
     ]
-    pair = pair._replace(vectors=vectors, shares=[mixed(pair.discarded, by_rdm.discarded)])
+    pair = pair._replace(vectors=vectors, shares=mixed(pair.shares, by_rdm.shares))
     return pair, tuple(members[n] for n in fit)
 
 
@@ -60,7 +60,7 @@ def _part(environments: Environments, index: Tensor) -> Environments:
         return Boundary(list(map(rows, whole.tensors)), rows(whole.log_scale))
 
     def column(whole: Column) -> Column:
-        blocks = {b: Block(rows(b.tensor), rows(b.left), rows(b.right)) for b in set(whole.blocks)}
+        blocks = {b: b.mapped(rows) for b in set(whole.blocks)}
         return Column(rows(whole.bottom), [blocks[b] for b in whole.blocks], rows(whole.top))
 
     columns = list(map(column, environments.columns))

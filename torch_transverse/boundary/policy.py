@@ -7,7 +7,7 @@ smaller bond. But it drops the rest however large that is, and a symmetry can bl
 
     while max_bond holds all but the cutoff     the RDM, and nothing is lost for any partner
     from then on, in a folded network           the RTM at a full bond, damped, and in Z₂
-                                                sectors where the damping needs them
+                                                sectors if the network has them
 
 A named method is applied as it stands.
 """
@@ -21,9 +21,8 @@ from torch import Tensor
 
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.compression import Compressed, Future, compress_alone, compress_pair
+from torch_transverse.boundary.compression import Compressed, Guide, compress_alone, compress_pair
 from torch_transverse.boundary.damping import (
-    MILD,
     actions,
     lowest_damping,
     next_damping,
@@ -31,7 +30,6 @@ from torch_transverse.boundary.damping import (
 )
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.exact_members import exact_members, with_exact_members
-from torch_transverse.boundary.sectors import Sectors
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.networks.column import Column
 from torch_transverse.networks.grid import Grid
@@ -82,7 +80,8 @@ class Policy:
         """The truncation of the first stage."""
         cutoff = max(_CUTOFF, _NOISE * torch.finfo(self.grid.space.dtype).eps ** 2)
         cutoff = cutoff if self.truncation.cutoff is None else self.truncation.cutoff
-        return replace(self.truncation, method="rdm", cutoff=cutoff, solver="full")
+        solver = "full" if self.truncation.solver == "full" else "auto"
+        return replace(self.truncation, method="rdm", cutoff=cutoff, solver=solver)
 
     @cached_property
     def alone(self) -> Truncation:
@@ -130,11 +129,11 @@ class Policy:
             environments = columns(boundaries, cut)
             if aimed is None or truncation.method == "rdm":
                 pair = compress_pair(
-                    environments, truncation, mirrored, self._future(boundaries, cut)
+                    environments, truncation, mirrored, self._guide(boundaries, cut)
                 )
             else:
                 pair, *other = (
-                    compress_pair(partners, truncation, False, self._future(boundaries, cut))
+                    compress_pair(partners, truncation, False, self._guide(boundaries, cut))
                     for partners in aimed(environments, boundaries, cut)
                 )
                 left = other[0].vectors[0] if other else pair.vectors[1]
@@ -177,11 +176,10 @@ class Policy:
             return boundaries
         return boundaries.regauged(self.gauge(boundaries.damping), self.gauge(damping))
 
-    def _future(self, boundaries: Boundaries, cut: int) -> Future:
-        """Where one sweep by the RTM looks for its directions."""
-        if boundaries.full and self._parities is not None:
-            return Sectors(self._parities[cut], self.grid.batch)
-        return Future(refined=boundaries.damping < 1 or self.truncation.method == "auto")
+    def _guide(self, boundaries: Boundaries, cut: int) -> Guide:
+        careful = boundaries.damping < 1 or self.truncation.method == "auto"
+        parities = self._parities[cut] if boundaries.full and self._parities else None
+        return Guide(careful, boundaries.resolved, parities)
 
     @cached_property
     def _lossless(self) -> Truncation:
@@ -199,10 +197,7 @@ class Policy:
 
     @cached_property
     def _parities(self) -> list[list[Tensor]] | None:
-        """A symmetry is worth keeping exact only where strong damping amplifies its breaking."""
-        wanted = self.sectors and self.grid.space.real
-        strong = wanted and (self.damping or self._lowest_damping) < MILD
-        return leg_parities(self.grid) if strong else None
+        return leg_parities(self.grid) if self.sectors and self.grid.space.real else None
 
 
 def require_suitable(truncation: Truncation, grid: Grid, operator: bool = False) -> None:

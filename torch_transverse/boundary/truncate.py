@@ -115,7 +115,7 @@ def truncate(
         ]
         if method == "rtm":
             vectors = list(generalized_canonical(vectors[0], vectors[1], truncation.direction))
-        shares = torch.stack([done.discarded, *done.shares], 1)[member]
+        shares = torch.cat([done.discarded[:, None], done.shares], 1)[member]
 
     vectors = [MPS(map(guarded, v.arrays), v.sites, guarded(v.log_scale)) for v in vectors]
     return Truncated(
@@ -171,10 +171,12 @@ def _raw_column(mpo: MPO | None, vector: Boundary) -> Column:
 
 def _spectra(done: Compressed, method: str, direction: str) -> list[Tensor]:
     """The kernel's weights, divided by the trace of the matrix that they make up."""
+    bonds = [tensor.shape[1] for tensor in done.vectors[-1].tensors[1:]]
+    weights = [w[:, :bond] for w, bond in zip(done.weights.unbind(1), bonds)]
     if method == "rdm":
-        return [w.abs() / w.abs().sum(1, keepdim=True) for w in done.weights]
+        return [w.abs() / w.abs().sum(1, keepdim=True) for w in weights]
     if method == "rtm_eig":
-        return [w / w.sum(1, keepdim=True) for w in done.weights]
+        return [w / w.sum(1, keepdim=True) for w in weights]
     if direction == "from_final":
         return _spectra(done.flipped(), method, "from_initial")[::-1]
     # The RTM is Σ w_k |R_k⟩⟨L_k| in the new vectors' futures, so its trace is Σ w_k ⟨L_k|R_k⟩.
@@ -182,6 +184,6 @@ def _spectra(done: Compressed, method: str, direction: str) -> list[Tensor]:
     scales = torch.stack(logs).cumsum(0).exp()[:, :, None]
     spectra = [
         w.abs() / (scale * (w * future.diagonal(dim1=1, dim2=2)).sum(1, keepdim=True).abs())
-        for w, future, scale in zip(done.weights[::-1], futures, scales)
+        for w, future, scale in zip(weights[::-1], futures, scales)
     ]
     return spectra[::-1]

@@ -1,5 +1,10 @@
-"""The leading singular vectors of a block-diagonal matrix, with each block factorised by itself."""
+"""The leading singular directions of a product B_leftᵀ E B_right, which is never formed.
 
+Each B is a short, wide matrix. The symmetry sectors of their columns are factorised apart, since no
+solver promises to keep a zero exact: the arrays' first axis runs over (member, sector).
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,54 +12,116 @@ from torch import Tensor
 
 from torch_transverse.linalg.factorisations import HERMITIAN_ROUTES, SVD_ROUTES
 from torch_transverse.linalg.fallback import factorise, tainted
-from torch_transverse.linalg.rank import rank_and_shares, share_tensor
+from torch_transverse.linalg.rank import rank_and_shares
+from torch_transverse.linalg.subspace import orthonormal, probes
 from torch_transverse.linalg.symmetric import TAKAGI_ROUTES
+
+_TRACE = 1e-4  # of the precision: below what a solver resolves, above the small rows' rounding
 
 
 class Leading(NamedTuple):
-    """a ≈ rows[0]ᵀ diag(weights) rows[-1], by falling modulus of the weights.
+    """The product ≈ rows[0]ᵀ diag(weights) rows[-1], and each B ≈ carry rows.
 
     Attributes:
-        rows: Orthonormal rows [batch, rank, n] for each side, or one array for both. Each row is
-            exactly zero outside its own block.
-        order: The place [batch, rank] that each row had among those of all the blocks.
-        least_discarded: The smallest entry of `discarded`, known without a further read-back.
+        rows: Orthonormal rows [member, rank, columns of a sector] for each side.
+        carries: [member, rows of B, rank] for each side.
+        weights: All that were found [member, n], in no order. Those of a real symmetric product
+            are its eigenvalues, and keep their signs.
+        order: The places [member, rank] of the kept ones among them, by falling modulus.
     """
 
     rows: list[Tensor]
+    carries: list[Tensor]
     weights: Tensor
     order: Tensor
-    discarded: Tensor
-    least_discarded: float
 
 
-def leading(blocks: Tensor, symmetric: bool, max_bond: int, cutoff: float | None) -> Leading:
-    """The truncation, by singular values, of `blocks` [batch, count, n, n] or of [batch, m, n].
+class Limits(NamedTuple):
+    """Those of the rank rule. Unless `checked`, the rank is `max_bond`, with no read-back."""
 
-    A symmetric matrix gets Takagi's vectors. For a real one those are its eigenvectors, and the
-    weights keep their signs; only its lower triangle is read.
+    max_bond: int
+    cutoff: float | None
+    checked: bool
+
+
+def leading(
+    past: Tensor,
+    blocks: Sequence[Tensor],
+    sectors: int,
+    samples: int | None,
+    limits: Limits,
+    refined: bool,
+) -> Leading:
+    """The truncation of the product of E, the `past`, with `blocks`; one B stands for both.
+
+    Args:
+        samples: How many random vectors find the leading subspace of a sector. None takes all.
+        refined: Whether weights may have sunk into rounding error; see `_refined`.
     """
+    bases = _bases(past, blocks, sectors, samples)
+    reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
+    image = torch.bmm(past, reduced[-1])
+    core = torch.bmm(reduced[0].mT, image)
+    refined = refined and sectors * max(core.shape[1:]) > limits.max_bond
 
-    def finish(weights: Tensor, u: Tensor, *vh: Tensor) -> Leading:
-        weights = weights.flatten(1)
-        sizes, order = weights.abs().topk(weights.shape[1])  # a sort, in half of the time
-        rank, shares = rank_and_shares(tainted(sizes, u, *vh), max_bond, cutoff)
-        order = order[:, :rank]
-        rows = [_joined(x) if x.ndim == 4 else x for x in (u.mT, *vh)]
-        rows = [_taken(x, order) for x in rows]
-        discarded = share_tensor(shares, sizes)
-        return Leading(rows, weights.gather(1, order), order, discarded, min(shares))
+    def finish(weights: Tensor, u: Tensor, *vh: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+        rows = [u.mT, *vh]
+        if refined:
+            falling = weights.abs().topk(weights.shape[1]).indices
+            rows, weights = [_taken(x, falling) for x in rows], weights.gather(1, falling)
+        weights = weights.view(-1, sectors * weights.shape[1])
+        rank = min(limits.max_bond, weights.shape[1])
+        sizes, order = weights.abs().topk(weights.shape[1] if limits.checked else rank)
+        if limits.checked:
+            order = order[:, : rank_and_shares(tainted(sizes, u, *vh), rank, limits.cutoff)[0]]
+        return rows, weights, order
 
-    routes = TAKAGI_ROUTES if blocks.is_complex() else HERMITIAN_ROUTES
-    return factorise(blocks, routes if symmetric else SVD_ROUTES, finish)
+    routes = TAKAGI_ROUTES if core.is_complex() else HERMITIAN_ROUTES
+    rows, weights, order = factorise(core, routes if len(blocks) == 1 else SVD_ROUTES, finish)
+    if refined:
+        images = [torch.bmm(image, rows[-1].mH)]
+        images += [past.mT @ (reduced[0] @ rows[0].mH)] if len(blocks) == 2 else []
+        rows, reduced, bases = list(map(_refined, blocks, images)), list(blocks), [None, None]
+    carries = [_taken(torch.bmm(u.conj(), x.mT), order).mT for u, x in zip(rows, reduced)]
+    rows = [_taken(u if q is None else torch.bmm(u, q.mT), order) for u, q in zip(rows, bases)]
+    return Leading(rows, carries, weights, order)
+
+
+def _bases(
+    past: Tensor, blocks: Sequence[Tensor], sectors: int, samples: int | None
+) -> list[Tensor | None]:
+    """For each B, orthonormal columns that hold the leading directions. None is the whole space."""
+    left, right = blocks[0], blocks[-1]
+    # The rows of B belong to the sectors in equal numbers too, though they are not sorted.
+    ranks = [min(b.shape[1] // sectors, b.shape[2]) for b in blocks]
+    if samples is None or samples >= min(ranks):
+        spans = [b.mT if sectors == 1 else b.mT @ probes(b.mT, n) for b, n in zip(blocks, ranks)]
+        return [orthonormal(x) if x.shape[1] > n else None for x, n in zip(spans, ranks)]
+    image = torch.bmm(past, torch.bmm(right, probes(right, samples)))
+    first = orthonormal(torch.bmm(left.mT, image))
+    if len(blocks) == 1:
+        return [first]
+    image = torch.bmm(past.mT, torch.bmm(left, first.conj()))
+    return [first, orthonormal(torch.bmm(right.mT, image))]
+
+
+def _refined(block: Tensor, image: Tensor) -> Tensor:
+    """The rows again, from the `image` E carry of the other side's.
+
+    Where the weights sink into rounding error, a solver may return any vectors at all. They would
+    put noise on histories that damping has made tiny, and the metric would blow it up. Bᵀ E carry
+    is made of the block's own rows, so it is as small there as they are. What the product cannot
+    see at all goes to the leading rows, through a trace of fixed random vectors.
+    """
+    size = image[:, :, :1].abs().amax(1, keepdim=True)
+    trace = _TRACE * torch.finfo(image.dtype).eps
+    image = torch.addcmul(image, size, probes(image.mT, image.shape[2]), value=trace)
+    return orthonormal(torch.bmm(block.mT, image)).mT
 
 
 def _taken(rows: Tensor, order: Tensor) -> Tensor:
-    if len(order) == 1:  # the same, in less time
+    """The rows [member, rank, n] at the places `order` among those of a member's sectors."""
+    rows = rows.reshape(order.shape[0], -1, rows.shape[2])
+    if order.shape[0] == 1:  # the same, in less time
         return rows.index_select(1, order[0])
     return rows.gather(1, order[:, :, None].expand(-1, -1, rows.shape[2]))
-
-
-def _joined(blocks: Tensor) -> Tensor:
-    batch, count, size, _ = blocks.shape
-    return torch.diag_embed(blocks.movedim(1, 3), dim1=1, dim2=3).view(batch, count * size, -1)

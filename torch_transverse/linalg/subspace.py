@@ -18,7 +18,7 @@ _LANES = 4  # BLAS takes columns in groups, and a ragged last group costs more t
 
 def sample_size(rank: int, sectors: int = 1) -> int:
     """How many random vectors in each sector are needed to find `rank` leading directions."""
-    return math.ceil((rank + max(6, rank // 6)) / (sectors * _LANES)) * _LANES
+    return math.ceil((rank / sectors + max(6, rank // 6)) / _LANES) * _LANES
 
 
 def probes(like: Tensor, count: int) -> Tensor:

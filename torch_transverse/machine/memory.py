@@ -48,7 +48,13 @@ def require(entries: float, like: Tensor, what: str, *ways_out: str) -> None:
 
 
 def environment_spacing(
-    like: Tensor, height: int, bond: int, vertical: int, leg: int, *ways_out: str
+    like: Tensor,
+    height: int,
+    bond: int,
+    vertical: int,
+    leg: int,
+    *ways_out: str,
+    split: bool = False,
 ) -> int:
     """How sparsely the environments of a column must be held so as to fit; 1 holds them all.
 
@@ -59,12 +65,14 @@ def environment_spacing(
         vertical: The size of all the columns' vertical legs together.
         leg: The size of the widest temporal leg.
         ways_out: What else the user can do, for the message.
+        split: Whether they are two columns of half gates, so that a leg meets only one of them.
 
     Raises:
         MemoryError: If even the sparsest does not fit.
     """
-    environment = bond**2 * vertical
-    working = bond**2 * leg * (2 * height + 3 * vertical)  # the new vectors, and one contraction
+    environment = bond**2 * vertical * (1 + split)
+    beside = 2 * math.isqrt(vertical) if split else vertical
+    working = bond**2 * leg * (2 * height + 3 * beside)  # the new vectors, and one contraction
     whole = (working + height * environment) * len(like) * like.element_size()
     if whole < _SMALL or whole < available(like.device) / 2:
         return 1

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_transverse.linalg.factorisations import spectral_norm
+from torch_transverse.linalg.fallback import divided, magnitude
 from torch_transverse.models.arrays import hermitian, identity, kron, of_order_one
 from torch_transverse.models.chain import Chain, repeated
 from torch_transverse.models.couplings import (
@@ -75,6 +77,25 @@ class NearestNeighbor(BondModel):
                 field = field + rights[(x - 1) % len(rights)]
             fields.append(field)
         return between_fields(rows, tuple(fields), dt)
+
+    def speed(self, time: float, chain: Chain) -> float:
+        """Commuting bonds pass nothing on, unless a field turns one's operator against the next's.
+
+        That has the rate |[[field, bond], next bond]| / 4 |bond|², which is g in an Ising chain.
+        """
+        fastest, constant = super().speed(time, chain), self.cell == 1 and not self.driven
+        with torch.no_grad():
+            (given, *_), (field, *_) = self._bonds(time, chain), self._fields(time, chain)
+            if not (
+                constant and fastest and self._bond.is_fixed and self._commute((given,), chain)
+            ):
+                return fastest
+            (bond, left, right), one = separate(given, self.dim), identity(self.dim, given)
+            bond = divided(bond, magnitude(spectral_norm(bond)[:, None, None]))
+            turning = kron(one, field + left + right, one)
+            for term in (kron(bond, one), kron(one, bond)):
+                turning = turning @ term - term @ turning
+            return min(fastest, float(spectral_norm(turning).max()) / 2)
 
     def _commute(self, given: Cell, chain: Chain) -> bool:
         """Whether each interaction commutes with the next, to the rounding of the given bonds."""

@@ -11,8 +11,8 @@ diagonal metric g, so the network reads  L g W g W g R,  and a left vector is si
 of the mirrored network.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
@@ -22,28 +22,103 @@ from torch import Tensor
 from torch_transverse.linalg.autograd import uncast
 from torch_transverse.machine import memory
 
+_LAYOUTS = 3  # of W: its own, and those that the kernels multiply by
 
-@dataclass(frozen=True, eq=False)
+
+class Halves(NamedTuple):
+    """W as the product of two half gates [batch, in, leg, out], one with each horizontal leg.
+
+            |                      |
+            o-- right      left -- o
+            |        or            |
+    left -- o                      o-- right
+            |                      |
+    """
+
+    left: Tensor
+    right: Tensor
+    left_first: bool
+
+
 class Block:
     """One tensor of a column, with the metrics [batch, n] of the cuts to its left and right.
 
-    Attributes:
-        undamped: The same block without damping, if it is shared by several gauges.
+    Args:
+        parts: W itself, or its `Halves`: in both orders if they commute. The kernel is fastest
+            with the left one first, and then never needs W, which has d¹² entries.
     """
 
-    tensor: Tensor
-    left: Tensor
-    right: Tensor
-    undamped: "Block | None" = None
+    def __init__(self, parts: Tensor | Sequence[Halves], left: Tensor, right: Tensor) -> None:
+        self.parts, self.left, self.right = parts, left, right
+        self.halves = None if isinstance(parts, Tensor) else max(parts, key=lambda h: h.left_first)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The sizes of the legs in, left, right and out."""
+        if self.halves is None:
+            return tuple(self.tensor.shape[1:])
+        left, right, left_first = self.halves
+        first, second = (left, right) if left_first else (right, left)
+        return first.shape[1], left.shape[2], right.shape[2], second.shape[3]
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        """W."""
+        if isinstance(self.parts, Tensor):
+            return self.parts
+        left, right, left_first = self.parts[0]
+        ways_out = "measure observables on two sites at most", "use smaller sites"
+        memory.require(_LAYOUTS * math.prod(self.shape), left, "a column's tensor", *ways_out)
+        return torch.einsum("bilm,bmro->bilro" if left_first else "bmlo,birm->bilro", left, right)
 
     @cached_property
     def mirrored(self) -> "Block":
-        undamped = self.undamped and self.undamped.mirrored
-        return Block(self.tensor.transpose(2, 3), self.right, self.left, undamped)
+        if isinstance(self.parts, Tensor):
+            image = Block(self.parts.transpose(2, 3), self.right, self.left)
+        else:
+            parts = [Halves(h.right, h.left, not h.left_first) for h in self.parts]
+            image = Block(parts, self.right, self.left)
+        image.mirrored = self
+        return image
 
     @cached_property
     def flipped(self) -> "Block":
-        return Block(self.tensor.transpose(1, 4), self.left, self.right)
+        if isinstance(self.parts, Tensor):
+            return Block(self.parts.transpose(1, 4), self.left, self.right)
+        parts = [Halves(a.transpose(1, 3), b.transpose(1, 3), not c) for a, b, c in self.parts]
+        return Block(parts, self.left, self.right)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Block":
+        """With a function, such as a cast or a choice of members, applied to all its arrays."""
+        parts: Tensor | list[Halves]
+        if isinstance(self.parts, Tensor):
+            parts = function(self.parts)
+        else:
+            parts = [Halves(function(a), function(b), first) for a, b, first in self.parts]
+        return Block(parts, function(self.left), function(self.right))
+
+    def weighted(self, left: Tensor, right: Tensor) -> "Block":
+        """In a gauge with the weights w [batch, n] on each side, and 1/w² in its metrics."""
+        parts: Tensor | list[Halves]
+        if isinstance(self.parts, Tensor):
+            parts = self.parts * left[:, None, :, None, None] * right[:, None, None, :, None]
+        else:
+            on_left, on_right = left[:, None, :, None], right[:, None, :, None]
+            parts = [Halves(a * on_left, b * on_right, first) for a, b, first in self.parts]
+        return Block(parts, self.left / left**2, self.right / right**2)
+
+    @cached_property
+    def inner(self) -> Tensor:
+        """The left half as a matrix [batch, 1, (in left), out]."""
+        assert self.halves is not None
+        return self.halves.left.flatten(1, 2)[:, None].contiguous()
+
+    @cached_property
+    def outer(self) -> Tensor:
+        """The right half times g, as a matrix [batch, 1, (in out), right]."""
+        assert self.halves is not None
+        joined = self.halves.right * self.right[:, None, :, None]
+        return joined.mT.flatten(1, 2)[:, None].contiguous()
 
     @cached_property
     def downward(self) -> Tensor:
@@ -66,7 +141,11 @@ class Block:
 
     def then(self, matrix: Tensor) -> "Block":
         """This block followed by `matrix` [batch, new, old] on its vertical leg."""
-        return Block(self.tensor @ matrix.mT[:, None, None], self.left, self.right)
+        if isinstance(self.parts, Tensor):
+            return Block(self.parts @ matrix.mT[:, None, None], self.left, self.right)
+        last = matrix.mT[:, None]
+        parts = [Halves(a, b @ last, c) if c else Halves(a @ last, b, c) for a, b, c in self.parts]
+        return Block(parts, self.left, self.right)
 
 
 class Column(NamedTuple):

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from itertools import pairwise
+from functools import cached_property
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_transverse.machine import memory
-from torch_transverse.networks.column import Block, Column
-from torch_transverse.networks.layer import Layer, Side
+from torch_transverse.networks.column import Block, Column, Halves
+from torch_transverse.networks.layer import SIDES, Layer, Side
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index
 from torch_transverse.tensors import Tensor as Labelled
 
-_COPIES = 5  # of each tensor: bare, damped, and in the layouts that the kernels multiply by
+_COPIES = 8  # of each tensor or pair of halves: bare, damped, and in the layouts of the kernels
 _WORKING = 8  # of the largest one, while it is folded or split
 _ROUNDING = 4  # times the precision: the error that folding leaves in an entry that is zero
 _MIRRORED = 100  # times the precision: how far two tensors made from equal gates can differ
@@ -80,18 +80,23 @@ class Grid:
             return False
         ends = [(a[x % len(a)], a[0]) for a in (self.bottoms, self.tops) for x in range(len(a))]
         mirrors = [
-            (self._tensor(layer, x - 1, ()).transpose(2, 3), self._tensor(layer, x, ()))
+            (self._bare(layer, x - 1, ()).mirrored, self._bare(layer, x, ()))
             for layer in dict.fromkeys(self.layers)
             for x in range(layer.cell)
         ]
-        return all(_equal(a.detach(), b.detach()) for a, b in ends + mirrors)
+        return all(_equal(a.detach(), b.detach()) for a, b in ends) and all(starmap(_same, mirrors))
+
+    @cached_property
+    def has_halves(self) -> bool:
+        """Whether all blocks are made of half gates, unlike those of an MPO or an MPS."""
+        return all(layer.has_halves for layer in self.layers)
 
     def require_room(self, *ways_out: str) -> None:
         """Raise MemoryError if the columns' own tensors do not fit, before any is made."""
         power, entries, largest = 1 + self.space.folded, 0, 0
         for layer in dict.fromkeys(self.layers):
             legs = [layer.strengths(cut).shape[1] for cut in range(layer.cell + 1)]
-            sizes = [(left * layer.vertical * right) ** power for left, right in pairwise(legs)]
+            sizes = [layer.entries(*sides) ** power for sides in pairwise(legs)]
             entries, largest = entries + _COPIES * sum(sizes), max(largest, *sizes)
         like = self.space.stored(self.space.eye(1)).expand(self.batch, 1)
         ways = (*ways_out, "use smaller sites, gates of lower rank or a state of smaller bond")
@@ -100,7 +105,7 @@ class Grid:
     def changed(self, **fields: Any) -> "Grid":
         """The network with another `damping` or `insertion`, which shares the folded tensors."""
         grid = replace(self, **fields)
-        grid._cache.update({key: a for key, a in self._cache.items() if key[0] == "tensor"})
+        grid._cache.update({key: a for key, a in self._cache.items() if key[0] == "bare"})
         return grid
 
     def column(
@@ -179,10 +184,27 @@ class Grid:
             self._cache[key] = make()
         return self._cache[key]
 
-    def _tensor(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Tensor:
-        return self._cached(
-            lambda: _cleaned(layer.tensor(site, ends)), "tensor", layer, site % layer.cell, ends
-        )
+    def _bare(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Block:
+        """A site's block without damping, which all gauges share."""
+
+        def make() -> Block:
+            parts = layer.parts(site, ends)
+            if isinstance(parts, Tensor):
+                return self._signed(_cleaned(parts))
+            return self._signed([Halves(_cleaned(a), _cleaned(b), first) for a, b, first in parts])
+
+        return self._cached(make, "bare", layer, site % layer.cell, ends)
+
+    def _signed(self, parts: Tensor | list[Halves]) -> Block:
+        """A block with the metrics of its legs' bases."""
+        one = self.space.eye(1).real
+        sizes = Block(parts, one, one).shape[1:3]
+        return Block(parts, *(self._signs(size) for size in sizes))
+
+    def _signs(self, size: int) -> Tensor:
+        if self.space.folded:
+            return self.space.signs(math.isqrt(size))[None]
+        return self.space.eye(1).real.expand(1, size)
 
     def _weights(self, layer: Layer, cut: int) -> Tensor:
         if self._is_end(cut):
@@ -203,38 +225,26 @@ class Grid:
 
         def make() -> Tensor:
             weights = self._weights(layer, cut)
-            signs = self.space.signs(math.isqrt(weights.shape[1])) if self.space.folded else 1
-            return signs / weights**2
+            return self._signs(weights.shape[1]) / weights**2
 
         return self._cached(make, "metric", layer, cut % layer.cell)
 
-    def _dressed(self, tensor: Tensor, layer: Layer, site: int, bare: Sequence[Side]) -> Block:
-        """A tensor in this gauge. The legs in `bare` are no ordinary cut, and are not damped."""
-        metrics = []
-        for side, axis, cut in (("left", 2, site), ("right", 3, site + 1)):
-            if side in bare:
-                size = tensor.shape[axis]
-                signs = self.space.signs(math.isqrt(size)) if self.space.folded else 1
-                metrics.append(tensor.real.new_ones(1, size).detach() * signs)
-            else:
-                shape = [-1, 1, 1, 1, 1]
-                shape[axis] = tensor.shape[axis]
-                tensor = tensor * self._weights(layer, cut).reshape(shape)
-                metrics.append(self._metric(layer, cut))
-        return Block(tensor, metrics[0], metrics[1])
+    def _damped(self, block: Block, layer: Layer, site: int, bare: Sequence[Side]) -> Block:
+        """A block in this gauge. The legs in `bare` are no ordinary cut, and are not damped."""
+        one, cuts = self.space.eye(1).real, zip(SIDES, (site, site + 1))
+        return block.weighted(
+            *(one if side in bare else self._weights(layer, x) for side, x in cuts)
+        )
 
     def _block(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Block:
         def make() -> Block:
-            block = self._dressed(tensor := self._tensor(layer, site, ends), layer, site, ends)
-            bare = partial(Block, tensor, block.left.sgn(), block.right.sgn())
-            key = "tensor", "block", layer, site % layer.cell, ends
-            return replace(block, undamped=self._cached(bare, *key))
+            return self._damped(self._bare(layer, site, ends), layer, site, ends)
 
         return self._cached(make, "block", layer, site % layer.cell, ends)
 
     def _tangent(self, layer: Layer, cut: int) -> tuple[Block, Block]:
-        left, right = layer.tangent(cut, (self._ends(cut - 1), self._ends(cut)))
-        return self._dressed(left, layer, cut - 1, ["right"]), self._dressed(
+        left, right = map(self._signed, layer.tangent(cut, (self._ends(cut - 1), self._ends(cut))))
+        return self._damped(left, layer, cut - 1, ["right"]), self._damped(
             right, layer, cut, ["left"]
         )
 
@@ -256,8 +266,16 @@ class Grid:
 def _cleaned(tensor: Tensor) -> Tensor:
     """With exact zeros for what is rounding error, which would seed the breaking of a symmetry."""
     sizes = tensor.abs()
-    largest = sizes.amax((1, 2, 3, 4), True)
+    largest = sizes.amax(tuple(range(1, sizes.ndim)), True)
     return tensor * (sizes > _ROUNDING * torch.finfo(sizes.dtype).eps * largest)
+
+
+def _same(a: Block, b: Block) -> bool:
+    if a.halves is None or b.halves is None:
+        return _equal(a.tensor, b.tensor)
+    return a.halves.left_first == b.halves.left_first and all(
+        map(_equal, a.halves[:2], b.halves[:2])
+    )
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:

@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 
@@ -15,6 +15,7 @@ from torch_transverse.linalg.autograd import uncast
 from torch_transverse.linalg.schmidt import schmidt
 from torch_transverse.machine import memory
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
+from torch_transverse.networks.column import Halves
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index, Tensor
 
@@ -30,10 +31,19 @@ class Layer(ABC):
     cell: int
     space: Space
     vertical: int  # the size of the plain legs in and out, together
+    has_halves = False
 
     @abstractmethod
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         """The tensor of a site, without a graph; the chain ends on the sides in `ends`."""
+
+    def parts(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor | list[Halves]:
+        """The same as a `Block` takes it: as its halves, where it has any."""
+        return self.tensor(site, ends)
+
+    def entries(self, left: int, right: int) -> int:
+        """The size of the largest plain array in `parts`, between legs of these sizes."""
+        return self.vertical * (max(left, right) if self.has_halves else left * right)
 
     @abstractmethod
     def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
@@ -47,6 +57,14 @@ class Layer(ABC):
         """[batch, k]: the weight of each plain (not folded) channel through a cut."""
 
 
+class _Factor(NamedTuple):
+    """What one row does to a site: half a gate with its leg on `side`, or anything else."""
+
+    tensor: torch.Tensor
+    side: Side | None = None
+    folded: bool = False
+
+
 class RowLayer(Layer):
     """Consecutive rows of which at most one crosses each cut."""
 
@@ -54,10 +72,34 @@ class RowLayer(Layer):
         self.rows, self.dim, self.space, self.vertical = rows, dim, space, dim**2
         self.cell = math.lcm(*(row.cell for row in rows))
         self._splits: dict[torch.Tensor, tuple[Split, torch.Tensor]] = {}
+        self.has_halves = not any(isinstance(row, MPORow) for row in rows)
 
     @torch.no_grad()
     def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
         return self._product(site, ends).detach()
+
+    @torch.no_grad()
+    def parts(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor | list[Halves]:
+        if not self.has_halves:
+            return self.tensor(site, ends)
+        factors = self._factors(site, ends)
+        places = {factor.side: n for n, factor in enumerate(factors) if factor.side}
+        if len(places) < 2:  # the missing half is the identity, which commutes with the other
+            whole = self._folded(factors)
+            one = _on_site(torch.eye(whole.shape[1], device=whole.device, dtype=whole.dtype)[None])
+            left, right = (one, whole) if "right" in places else (whole, one)
+            return [Halves(left[:, :, :, 0], right[:, :, 0], first) for first in (True, False)]
+        first, second = sorted(places.values())
+        orders = [factors]
+        if any(_gate(r, site) is not None and _gate(r, site + 1) is not None for r in self.rows):
+            orders += [[*factors[:first], factors[second], factors[first], *factors[second + 1 :]]]
+        found = []
+        for order in orders:
+            lower, upper = self._folded(order[:second]), self._folded(order[second:])
+            left_first = order[first].side == "left"
+            left, right = (lower, upper) if left_first else (upper, lower)
+            found.append(Halves(left[:, :, :, 0], right[:, :, 0], left_first))
+        return found
 
     def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
         return self._product(cut - 1, ends[0], cut), self._product(cut, ends[1], cut)
@@ -70,6 +112,13 @@ class RowLayer(Layer):
             if (gate := _gate(row, cut)) is not None:
                 return self._split(gate)[1]
         return self.space.eye(1).real
+
+    def half_gate(self, cut: int, side: Side) -> torch.Tensor | None:
+        """The plain operators [batch, leg, in, out] on one side of the gate at a cut, if any."""
+        for gate in (_gate(row, cut) for row in self.rows):
+            if gate is not None:
+                return self._split(gate)[0][side == "right"].flatten(2, 3).transpose(1, 2)
+        return None
 
     def splits(self) -> list[tuple[Split, torch.Tensor]]:
         """The two tensors and the Schmidt values of each gate."""
@@ -84,27 +133,40 @@ class RowLayer(Layer):
         return [gate for row in rows for gate in row.gates if gate is not None]
 
     def _product(self, site: int, ends: tuple[Side, ...], live: int | None = None) -> torch.Tensor:
-        """The product of a site's factors; `live` is the cut whose derivative is wanted."""
+        return self._folded(self._factors(site, ends, live))
+
+    def _factors(self, site: int, ends: tuple[Side, ...], live: int | None = None) -> list[_Factor]:
+        """A site's factors, the first one first; `live` is the cut whose derivative is wanted."""
 
         def own(array: torch.Tensor) -> torch.Tensor:
             return array if site == live else array.detach()
 
-        folded, plain = [], [_on_site(self.space.eye(self.dim)[None])]
+        factors = []
         for row in self.rows:
             if isinstance(row, OnSite):
-                plain.append(_on_site(own(row.operators[site % row.cell])))
+                factors.append(_Factor(_on_site(own(row.operators[site % row.cell]))))
             elif isinstance(row, MPORow):
-                plain.append(own(_mpo_tensor(row, ends)))
+                factors.append(_Factor(own(_mpo_tensor(row, ends))))
             elif isinstance(row, Channel):  # the only row that is not of the form W ⊗ W*
                 channel = self.space.rotate(_on_site(own(row.maps[site % row.cell])))
-                folded += [self.space.fold(_stacked(plain)), channel]
-                del plain[1:]
+                factors.append(_Factor(channel, folded=True))
             else:
-                for side, cut, half in (("left", site, 1), ("right", site + 1, 0)):
+                for side, cut, half in zip(SIDES, (site, site + 1), (1, 0)):
                     if side not in ends and (gate := _gate(row, cut)) is not None:
                         split = self._linear(gate) if cut == live else self._split(gate)[0]
-                        plain.append(split[half])
-        return _stacked([*folded, self.space.fold(_stacked(plain))])
+                        factors.append(_Factor(split[half], side))
+        return factors
+
+    def _folded(self, factors: Sequence[_Factor]) -> torch.Tensor:
+        """Their product in the layer's space."""
+        done, plain = [], [_on_site(self.space.eye(self.dim)[None])]
+        for tensor, _, folded in factors:
+            if folded:
+                done += [self.space.fold(_stacked(plain)), tensor]
+                del plain[1:]
+            else:
+                plain.append(tensor)
+        return _stacked([*done, self.space.fold(_stacked(plain))])
 
     def _split(self, gate: torch.Tensor) -> tuple[Split, torch.Tensor]:
         """G = Σ_k A_k ⊗ B_k and its Schmidt values; A = B if G is symmetric under a swap."""

@@ -42,6 +42,12 @@ class Recipe:
     batch: int | None
 
     @property
+    def cell(self) -> int:
+        """The period of the state and all the rows."""
+        rows = (row for step in dict.fromkeys(self.steps) for row in step)
+        return math.lcm(self.state.cell, *(row.cell for row in rows))
+
+    @property
     def mpo_rows(self) -> list[MPORow]:
         """Those of the first step. Unlike gates, they may be far from unitary."""
         return [row for step in self.steps[:1] for row in step if isinstance(row, MPORow)]

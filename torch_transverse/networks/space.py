@@ -1,5 +1,6 @@
 """What flows along a network's legs: amplitudes, or density matrices in an operator basis."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -52,6 +53,16 @@ class Space:
         for leg in legs:
             both = both.combine([leg, leg.prime()])
         return self.rotate(both.data)
+
+    def fold_site(self, matrix: torch.Tensor) -> torch.Tensor:
+        """ρ → AρA† as a matrix [batch, out, in] on one site's components."""
+        return self.fold(matrix.mT[:, :, None, None])[:, :, 0, 0].mT
+
+    def fold_gate(self, gate: torch.Tensor) -> torch.Tensor:
+        """The same for a matrix on two sites."""
+        dim = math.isqrt(gate.shape[1])
+        legs = self.fold(gate.mT.reshape(-1, dim, dim, dim, dim))  # in, in, out, out
+        return (legs * self.signs(dim)[:, None, None]).flatten(3, 4).flatten(1, 2).mT
 
     def rotate(self, ww: torch.Tensor) -> torch.Tensor:
         """A folded tensor [batch, in, left, right, out], from matrix units to this basis."""

@@ -7,11 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from torch_transverse import inputs
+from torch_transverse.algorithms.cone.layout import PLAIN, Arranged, Layout
 from torch_transverse.algorithms.cone.profiles import Entropy, parse_entropies
 from torch_transverse.algorithms.cone.solver import Cone, ConeOptions
 from torch_transverse.algorithms.evolution import Evolution, Observables
 from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import from_pair
+from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.machine.settings import full_precision
@@ -22,6 +24,7 @@ from torch_transverse.networks.layer import SIDES
 from torch_transverse.networks.quench import Quench
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.results.files import PathLike
+from torch_transverse.results.states import from_dicts
 from torch_transverse.runtime.checkpoint import EVERY
 from torch_transverse.tensors import MPS
 
@@ -133,8 +136,14 @@ class LightCone(Evolution):
                 "their defaults, or run under torch.no_grad()"
             )
         operator = self._covector(recipe, grid) if aimed else None
+        arranged, options = Arranged(recipe, PLAIN), self._options
+        tuned = self.truncation.method == "auto" and options.real and options.stride is None
+        if tuned and not (aimed or grid.sources) and self._start is None:
+            windows = Measurement(observables, grid, recipe).windows
+            arranged = Arranged(recipe, Layout.best(recipe, windows))
+            grid = grid if arranged.layout.is_plain else arranged.recipe.folded()
         cone = Cone(
-            recipe, grid, self.truncation, observables, self._options, operator, self._entropies
+            recipe, arranged, grid, self.truncation, observables, options, operator, self._entropies
         )
         if self._start is None:
             return cone
@@ -152,6 +161,21 @@ class LightCone(Evolution):
                 "optimize must not be zero, since no vector could be told from another"
             )
         return grid.space.stored(grid.space.covector(matrix, recipe.dim)).expand(grid.batch, -1)
+
+    def _take_up(self, run: dict[str, Any], steps: int, truncation: Truncation) -> None:
+        """A run goes on in the layout in which it began."""
+        if steps:
+            layout = from_dicts(Layout, run["state"].get("layout", {}))
+            arranged, old = Arranged(self._solver.recipe, layout), self._solver
+            if old.grid.sources and not layout.is_plain:
+                raise ValueError(
+                    "the stored run took a shortcut that has no gradient; resume it under "
+                    "torch.no_grad(), or start a new run"
+                )
+            grid = arranged.recipe.folded(self._options.real)
+            require_suitable(self.truncation, grid, self._optimize is not None)
+            self._solver = replace(old, arranged=arranged, grid=grid)
+        super()._take_up(run, steps, truncation)
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "damping": self._position.state.boundaries.damping}

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.gradient import Sensitivity
+from torch_transverse.algorithms.cone.layout import PLAIN, Arranged, Layout
 from torch_transverse.algorithms.cone.profiles import Entropy, profiles
 from torch_transverse.algorithms.cone.settling import Readings, Settling, width_tolerance
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
@@ -71,6 +72,7 @@ class ConeState:
     drift: Tensor | None = None
     loss: Tensor | None = None
     blindness: Tensor | None = None
+    layout: Layout = PLAIN
 
     @property
     def settled(self) -> int:
@@ -83,7 +85,8 @@ class Cone(Solver[ConeState]):
     """The solver of `LightCone`.
 
     Attributes:
-        grid: The folded network, undamped.
+        arranged: The recipe in the layout that is contracted.
+        grid: Its folded network, undamped.
         operator: The covector of an operator to optimise for.
         first: The boundaries at cut 0 to grow on from.
     """
@@ -91,6 +94,7 @@ class Cone(Solver[ConeState]):
     STATE = ConeState
 
     recipe: Recipe
+    arranged: Arranged
     grid: Grid
     truncation: Truncation
     observables: Observables
@@ -118,7 +122,8 @@ class Cone(Solver[ConeState]):
             boundaries = replace(boundaries, lefts=lefts, rights=rights)
             generation = self.shape.passing(self.grid.heights.index(len(rights[0].tensors)))
         windows = self._measurement.windows or [Window(0, 1)]
-        return ConeState(generation, boundaries, dict.fromkeys(windows, Readings()))
+        readings = dict.fromkeys(windows, Readings())
+        return ConeState(generation, boundaries, readings, layout=self.arranged.layout)
 
     def advance(self, state: ConeState) -> ConeState:
         # Inference mode is faster, but a backward pass could not use its arrays.
@@ -167,17 +172,18 @@ class Cone(Solver[ConeState]):
         boundary = state.boundaries.around(0)[side == "right"]
         boundary = boundary.shortened(grid.traces(0, side), grid.heights[step])
         mps = to_mps(boundary, grid, 0, self.recipe.batch is not None)
+        mps = self.arranged.shown(mps, grid, side, step)
         reason = "temporal MPS carry no gradient; differentiate the observables"
         return without_gradient(mps, grid.sources, reason)
 
     @cached_property
     def policy(self) -> Policy:
-        settings = self.recipe, self.grid, self.truncation, self.options.damping
+        settings = self.arranged.recipe, self.grid, self.truncation, self.options.damping
         return Policy(*settings, sectors=self.operator is None)  # it may break a symmetry
 
     @cached_property
     def shape(self) -> Shape:
-        return Shape.of(self.recipe, self.options.stride)
+        return Shape.of(self.arranged.recipe, self.options.stride)
 
     @property
     def first_damping(self) -> float:
@@ -210,7 +216,7 @@ class Cone(Solver[ConeState]):
         loss = new.discarded / weakest_weight(policy.gauge(new.damping))
         if new.full:
             new = policy.damped(new, new.discarded, self._height(state.generation + 2))
-        return ConeState(state.generation + 1, new, state.readings, drift, loss)
+        return ConeState(state.generation + 1, new, state.readings, drift, loss, None, state.layout)
 
     def _aimed(
         self, plain: Environments, boundaries: Boundaries, cut: int
@@ -256,7 +262,7 @@ class Cone(Solver[ConeState]):
         grid, height = self.policy.gauge(boundaries.damping), self._height(state.generation + 1)
         environments = boundaries.environments(grid, *wide, height, keep=wide.width == 2)
         read = densities(environments, boundaries.around(*wide), grid, wide, steps)
-        trace = window_trace(grid, 1)
+        read, trace = self.arranged.restored(read, wide, steps, grid.space), window_trace(grid, 1)
         return read if wide == window else read.unflatten(2, (len(trace), -1)) @ trace
 
     def _records(self, state: ConeState, steps: slice) -> list[Step]:

@@ -88,8 +88,8 @@ class Iteration:
         new, pairs = self._through_cell(old, bond)
         entropies, limit = None, torch.full_like(new.discarded, options.tol)
         if options.criterion == "entropy":
-            weights = [w for pair in pairs for w in pair.weights]
-            entropies = torch.stack([torch.zeros_like(limit), *map(_entropy, weights)], 1)
+            found = [_entropy(pair.weights) for pair in pairs]
+            entropies = torch.cat([torch.zeros_like(limit)[:, None], *found], 1)
             earlier = torch.inf if state.entropies is None else state.entropies
             residual = (entropies - earlier).abs().amax(1)
         else:
@@ -186,5 +186,5 @@ def _distance(old: Boundary, new: Boundary) -> Tensor:
 
 
 def _entropy(weights: Tensor) -> Tensor:
-    shares = weights.abs() / weights.abs().sum(1, keepdim=True)
-    return -torch.xlogy(shares, shares).sum(1)
+    shares = weights.abs() / weights.abs().sum(2, keepdim=True)
+    return -torch.xlogy(shares, shares).sum(2)

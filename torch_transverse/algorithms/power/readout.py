@@ -86,7 +86,7 @@ def _log_value(left: Boundary, columns: list[Column], right: Boundary, bond: int
     """log ⟨L|columns|R⟩; the outer columns of a long string go into R one by one."""
 
     def size(column: Column) -> int:
-        return max((block.tensor.shape[1] for block in column.blocks), default=1)
+        return max((block.shape[0] for block in column.blocks), default=1)
 
     while len(columns) > 1 and math.prod(map(size, columns)) > _WINDOW:
         (right,) = compress_alone(columns.pop(), right, Truncation(bond)).vectors

@@ -66,20 +66,12 @@ def _row_in(space: Space, row: Row) -> Row:
     if isinstance(row, MPORow):
         return MPORow(*(_folded(w, space) for w in (row.left, row.bulk, row.right)))
     if isinstance(row, Gates):
-        return Gates(tuple(None if g is None else _folded_gate(g, space) for g in row.gates))
-    if isinstance(row, Channel):
-        maps = [space.rotate(matrix.mT[:, :, None, None]) for matrix in row.maps]
-    else:
-        maps = [space.fold(matrix.mT[:, :, None, None]) for matrix in row.operators]
-    return OnSite(tuple(tensor[:, :, 0, 0].mT for tensor in maps))
+        return Gates(tuple(None if g is None else space.fold_gate(g) for g in row.gates))
+    if isinstance(row, OnSite):
+        return OnSite(tuple(map(space.fold_site, row.operators)))
+    return OnSite(tuple(space.rotate(m.mT[:, :, None, None])[:, :, 0, 0].mT for m in row.maps))
 
 
 def _folded(w: Tensor, space: Space) -> Tensor:
     """W ⊗ W* with the metric absorbed in its left leg, which so becomes an incoming one."""
     return space.fold(w) * space.signs(w.shape[2])[:, None, None]
-
-
-def _folded_gate(gate: Tensor, space: Space) -> Tensor:
-    dim = math.isqrt(gate.shape[1])
-    legs = _folded(gate.mT.reshape(-1, dim, dim, dim, dim), space)  # in, in, out, out
-    return legs.flatten(3, 4).flatten(1, 2).mT

@@ -1,0 +1,150 @@
+"""The cheapest network with the same observables, and the way back from it to the user's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse.boundary.readout import Window
+from torch_transverse.linalg.factorisations import unchecked_svd
+from torch_transverse.networks.bases import rebased, symmetric_bases
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import RowLayer, Side
+from torch_transverse.networks.merging import Merged, merged_steps
+from torch_transverse.networks.recipe import Recipe, crossing_rows
+from torch_transverse.networks.space import Space
+from torch_transverse.tensors import MPS
+
+
+class Layout(NamedTuple):
+    """How the network that is contracted differs from the user's.
+
+    Attributes:
+        bases: The unitary [batch, new, old] on each site of the cell, if any.
+        merged: Whether neighbouring half steps are merged.
+    """
+
+    bases: tuple[Tensor, ...] = ()
+    merged: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.bases or self.merged)
+
+    @classmethod
+    def best(cls, recipe: Recipe, windows: Sequence[Window]) -> "Layout":
+        """A tail is applied to whole bonds, and merging is not worth a wider window."""
+        whole = all(site % 2 == 0 and (width == 1 or width % 2 == 0) for site, width in windows)
+        return cls(symmetric_bases(recipe) or (), whole and _merged(recipe) is not None)
+
+
+PLAIN = Layout()
+
+
+@dataclass(frozen=True, eq=False)
+class Arranged:
+    """The user's recipe in a layout."""
+
+    given: Recipe
+    layout: Layout
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """What is contracted."""
+        if self._merging is None:
+            return self._rebased
+        steps = self._merging.steps
+        distances = list(map(min, self.given.distances, map(crossing_rows, steps)))
+        return replace(self._rebased, steps=steps, distances=distances)
+
+    def restored(self, components: Tensor, window: Window, steps: range, space: Space) -> Tensor:
+        """The user's density matrices, from the components [batch, step, n] that were read."""
+        size, sites = self.given.dim**2, range(window.site, window.site + window.width)
+        if self._merging is not None:
+            tails = [self._merging.tails[step - 1] if step else None for step in steps]
+            for x in sites[::2]:
+                gates = [tail.gates[x % tail.cell] if tail else None for tail in tails]
+                maps = [self._map(gate, space, 2) for gate in gates]
+                every = (
+                    torch.stack(torch.broadcast_tensors(*maps), 1)
+                    if len(set(gates)) > 1
+                    else maps[0][:, None]
+                )
+                components = _applied(every, components, size ** (x - window.site))
+        for x in sites if self.layout.bases else ():
+            back = self._map(self.layout.bases[x % len(self.layout.bases)], space, 1).mT
+            components = _applied(back[:, None], components, size ** (x - window.site))
+        return components
+
+    def shown(self, mps: MPS, grid: Grid, side: Side, step: int) -> MPS:
+        """A boundary at cut 0 of `grid`, up to a step, with the legs of the user's network.
+
+        No merged gate crosses that cut, so the same gates do in both networks.
+        """
+        if self.layout.is_plain:
+            return mps
+        plain = self.given.folded()
+        foot, height = plain.heights[0], plain.heights[step]
+        sites = zip(grid.layers[foot:], mps.arrays[foot:])
+        crossed = ((layer, array) for layer, array in sites if _half(layer, side) is not None)
+        arrays, like = list(mps.arrays[:foot]), mps.log_scale
+        for layer in plain.layers[foot:height]:
+            if (wanted := _half(layer, side)) is None:
+                bond = arrays[-1].shape[-1] if arrays else 1
+                same = torch.eye(bond, device=like.device, dtype=like.dtype)
+                arrays.append(same[:, None].expand(*like.shape, -1, -1, -1))
+            else:
+                own, array = next(crossed)
+                change = self._leg_change(_half(own, side), wanted, side)
+                arrays.append((change[:, None] if like.ndim else change) @ array)
+        return MPS(arrays, log_scale=like)
+
+    @cached_property
+    def _rebased(self) -> Recipe:
+        return rebased(self.given, self.layout.bases) if self.layout.bases else self.given
+
+    @cached_property
+    def _merging(self) -> Merged | None:
+        return _merged(self._rebased) if self.layout.merged else None
+
+    @cached_property
+    def _maps(self) -> dict[Tensor | None, Tensor]:
+        return {}
+
+    def _map(self, unitary: Tensor | None, space: Space, sites: int) -> Tensor:
+        """ρ → UρU† as a matrix [batch, new, old] on the components of one or two sites."""
+        if unitary not in self._maps:
+            dim = self.given.dim
+            matrix = space.eye(dim**sites)[None] if unitary is None else unitary
+            self._maps[unitary] = space.fold_gate(matrix) if sites == 2 else space.fold_site(matrix)
+        return self._maps[unitary]
+
+    def _leg_change(self, own: Tensor | None, wanted: Tensor, side: Side) -> Tensor:
+        """M ⊗ M*, where the user's half gates are Σ M × ours, each [batch, leg, in, out]."""
+        assert own is not None
+        if self.layout.bases:
+            u = self.layout.bases[-(side == "left")][:, None]
+            own = u.mT @ own @ u.conj()
+        left, s, right = unchecked_svd(own.flatten(2))
+        inverse = s.reciprocal().masked_fill(s <= torch.finfo(s.dtype).eps * s[:, :1], 0)
+        m = wanted.flatten(2) @ (right.mH * inverse[:, None]) @ left.mH
+        return (m[:, :, None, :, None] * m.conj()[:, None, :, None]).flatten(3).flatten(1, 2)
+
+
+def _merged(recipe: Recipe) -> Merged | None:
+    return merged_steps(recipe.steps, math.lcm(recipe.cell, 2))
+
+
+def _half(layer: object, side: Side) -> Tensor | None:
+    assert isinstance(layer, RowLayer)
+    return layer.half_gate(0, side)
+
+
+def _applied(matrices: Tensor, components: Tensor, before: int) -> Tensor:
+    """Matrices [batch, step, n, n] on the index that follows a first one of the size `before`."""
+    legs = components.unflatten(2, (before, matrices.shape[3], -1))
+    return (matrices[:, :, None] @ legs).flatten(2)

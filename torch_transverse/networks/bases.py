@@ -1,0 +1,190 @@
+"""The bases of the sites in which the symmetries of a quench show, found from its rows.
+
+The kernel uses two symmetries, if the numbers have them exactly: a mirror plane at every cut, and
+the parity Z on every qubit. A change of basis on each site brings out any symmetry of these kinds:
+
+- A mirror combined with a unitary U, as for XXZ from the Néel state. U is applied to the odd sites.
+- Any Z₂ of a qubit chain. It leaves each site's state alone, so it is Z in that state's eigenbasis.
+
+The matrices are tiny, so the search runs on the CPU, in double precision.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_transverse.linalg import eigh
+from torch_transverse.models.chain import repeated
+from torch_transverse.models.rows import Channel, Gates, OnSite, Row
+from torch_transverse.models.states import State
+from torch_transverse.networks.recipe import Recipe, Step, arrays_of
+
+Bases = tuple[Tensor, ...]  # for each site of the cell, the unitary [batch, new, old]
+
+_ROUNDING = 64  # times the precision: what a few products of unitaries leave of an exact zero
+_STARTS, _ROUNDS = 12, 40  # of the search; a start that ends in a symmetry needs about ten rounds
+_NUDGE = 1e-7  # of a difference quotient, which so has an error of the same size
+_LONGEST_MOVE = 0.5  # in radians, beyond which a linear model of a rotation is poor
+_WORTHWHILE = 200  # steps × d⁴, from which a run takes longer than a search that fails
+
+
+def symmetric_bases(recipe: Recipe) -> Bases | None:
+    """Bases that show a symmetry which the given ones hide, if there are any."""
+    if not recipe.state.is_product or recipe.mpo_rows or not recipe.steps:
+        return None
+    tolerance = _ROUNDING * torch.finfo(recipe.chain.dtype).eps
+    rows = [_on_host(row) for row in _all_rows(recipe)]
+    one = torch.eye(recipe.dim, dtype=torch.complex128, device="cpu")[None]
+    given = bases = (one,) * recipe.cell
+    mirrored = recipe.cell <= 2 and bool(_asymmetry(rows).abs().max() <= tolerance)
+    if recipe.cell == 2 and not mirrored:
+        thorough = len(recipe.steps) * recipe.dim**4 >= _WORTHWHILE
+        unitary = _mirroring(rows[: 1 + 2 * len(recipe.steps[0])], tolerance, thorough)
+        if (
+            unitary is not None
+            and _asymmetry(_rotated(rows, (one, unitary))).abs().max() <= tolerance
+        ):
+            bases, mirrored = (one, unitary), True
+    if recipe.dim == 2 and _odd_part(turned := _rotated(rows, bases)) > tolerance:
+        own = [eigh(density).vectors.mH for density in _arrays(turned[0])]
+        own = own[:1] * len(own) if mirrored else own
+        if _odd_part(_rotated(turned, own)) <= tolerance:
+            bases = tuple(v @ u for v, u in zip(own, bases))
+    if bases is given:
+        return None
+    return tuple(u.to(recipe.chain.dtype).to(recipe.chain.device).resolve_conj() for u in bases)
+
+
+def rebased(recipe: Recipe, bases: Bases) -> Recipe:
+    """The recipe in other bases, with exact zeros and mirror images in place of rounded ones."""
+    tolerance, rows = _ROUNDING * torch.finfo(recipe.chain.dtype).eps, _all_rows(recipe)
+    turned = _rotated(rows, bases)
+    if len(bases) == 2 and _asymmetry(turned).abs().max() <= 2 * tolerance:
+        turned = [_mapped(lambda a, b: (a + b) / 2, row, _mirrored(row)) for row in turned]
+    clean = {
+        old: _mapped(lambda a: a * (a.abs() > tolerance), new) for old, new in zip(rows, turned)
+    }
+    steps: dict[Step, Step] = {step: tuple(map(clean.__getitem__, step)) for step in recipe.steps}
+    state = State(recipe.state.batch, densities=tuple(_arrays(clean[rows[0]])))
+    return replace(recipe, state=state, steps=[steps[step] for step in recipe.steps])
+
+
+def _mirroring(rows: Sequence[Row], tolerance: float, thorough: bool) -> Tensor | None:
+    """A unitary [1, d, d] on the odd sites that makes the rows mirror symmetric, by Gauss-Newton.
+
+    The first start takes the odd sites' state to the even ones', which is often all it needs.
+    """
+    densities = _arrays(rows[0])
+    even, odd = eigh(densities[0][:1]), eigh(densities[-1][:1])
+    if (even.values - odd.values).abs().max() > tolerance:
+        return None
+    dim, generator = even.values.shape[1], torch.Generator().manual_seed(0)
+    one, units = torch.eye(dim, device="cpu"), torch.eye(dim**2, device="cpu").view(-1, dim, dim)
+    directions = ((1j - 1) * units + (1j + 1) * units.mT).to(torch.complex128) / 2  # anti-Hermitian
+
+    def turned(unitaries: Tensor, angles: Tensor) -> Tensor:
+        return torch.matrix_exp(torch.tensordot(angles.to(directions), directions, 1)) @ unitaries
+
+    def residuals(unitaries: Tensor) -> Tensor:
+        bases = one.to(directions)[None, None], unitaries.reshape(-1, 1, dim, dim)
+        errors = _asymmetry(_rotated(rows, bases), kept=1)
+        return torch.view_as_real(errors).reshape(*unitaries.shape[:-2], -1)
+
+    guess = even.vectors @ odd.vectors.mH
+    if (found := residuals(guess).abs().max() <= tolerance / 2) or not thorough:
+        return guess if found else None
+    unitaries = turned(guess, torch.randn(_STARTS, dim**2, generator=generator, device="cpu"))
+    nudges = turned(one.to(guess), _NUDGE * units.flatten(1).double())
+    for _ in range(_ROUNDS):
+        errors = residuals(unitaries)
+        least, best = errors.abs().amax(1).min(0)
+        if least <= tolerance / 4:
+            return unitaries[best][None]
+        slopes = (residuals(nudges @ unitaries[:, None]) - errors[:, None]) / _NUDGE
+        normal = slopes @ slopes.mT  # singular along every symmetry, so it is shifted
+        shift = _NUDGE * normal.amax((1, 2), keepdim=True) + _NUDGE**2
+        moves = torch.linalg.solve(
+            normal + shift * torch.eye(dim**2, device="cpu"), -slopes @ errors[:, :, None]
+        )[:, :, 0]
+        lengths = torch.linalg.vector_norm(moves, dim=1, keepdim=True)
+        unitaries = turned(unitaries, moves * (_LONGEST_MOVE / lengths).clamp(max=1))
+    return None
+
+
+def _all_rows(recipe: Recipe) -> list[Row]:
+    """The state, which turns as a one-site row does, and then each distinct row."""
+    rows = (row for step in dict.fromkeys(recipe.steps) for row in step)
+    return [OnSite(recipe.state.densities), *dict.fromkeys(rows)]
+
+
+def _rotated(rows: Sequence[Row], bases: Sequence[Tensor]) -> list[Row]:
+    """U a U† for every array, over the cell of `bases`."""
+    pairs = [_kron(u, bases[(x + 1) % len(bases)]) for x, u in enumerate(bases)]
+    unitaries = {OnSite: bases, Gates: pairs, Channel: [_kron(u, u.conj()) for u in bases]}
+    return [
+        _like(
+            row,
+            [
+                None if a is None else u @ a @ u.mH
+                for u, a in zip(unitaries[type(row)], repeated(_entries(row), len(bases)))
+            ],
+        )
+        for row in rows
+    ]
+
+
+def _mirrored(row: Row) -> Row:
+    """The image of a row with a cell of one or two sites, in a mirror at a cut."""
+    if not isinstance(row, Gates):
+        return _like(row, _entries(row)[::-1])
+
+    def swapped(gate: Tensor) -> Tensor:
+        dim = round(gate.shape[-1] ** 0.5)
+        legs = gate.reshape(*gate.shape[:-2], dim, dim, dim, dim)
+        return legs.transpose(-4, -3).transpose(-2, -1).reshape(gate.shape)
+
+    return _mapped(swapped, row)
+
+
+def _asymmetry(rows: Sequence[Row], kept: int = 0) -> Tensor:
+    """All the differences from the mirror images, flattened but for the first `kept` axes."""
+    differences = (_mapped(torch.sub, row, _mirrored(row)) for row in rows)
+    return torch.cat([a.flatten(kept) for row in differences for a in arrays_of(row)], -1)
+
+
+def _odd_part(rows: Sequence[Row]) -> float:
+    """The largest entry of the rows of a qubit chain that Z on every site forbids."""
+    z = torch.tensor([1, -1], device="cpu")
+    signs = {2: z, 4: torch.kron(z, z)}
+    arrays = [array for row in rows for array in arrays_of(row)]
+    parts = (a.abs() * (signs[a.shape[-1]][:, None] != signs[a.shape[-1]]) for a in arrays)
+    return float(reduce(torch.maximum, (part.max() for part in parts)))
+
+
+def _on_host(row: Row) -> Row:
+    return _mapped(lambda a: a.detach().cpu().to(torch.complex128), row)
+
+
+def _mapped(function: Callable[..., Tensor], *rows: Row) -> Row:
+    entries = zip(*map(_entries, rows))
+    return _like(rows[0], [None if alike[0] is None else function(*alike) for alike in entries])
+
+
+def _entries(row: Row) -> tuple[Tensor | None, ...]:
+    (entries,) = vars(row).values()
+    return entries
+
+
+def _arrays(row: Row) -> list[Tensor]:
+    return list(arrays_of(row))
+
+
+def _like(row: Row, entries: Sequence[Tensor | None]) -> Row:
+    return replace(row, **dict.fromkeys(vars(row), tuple(entries)))  # type: ignore[arg-type]
+
+
+def _kron(a: Tensor, b: Tensor) -> Tensor:
+    return (a[..., :, None, :, None] * b[..., None, :, None, :]).flatten(-4, -3).flatten(-2)

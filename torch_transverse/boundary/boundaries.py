@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -66,6 +67,11 @@ class Boundaries:
     def discarded(self) -> Tensor:
         """The largest share [batch] of `dropped`."""
         return torch.stack(list(self.dropped.values())).amax(0)
+
+    @cached_property
+    def most_discarded(self) -> float:
+        """The same in the worst member."""
+        return float(self.discarded.max())
 
     @property
     def next_cuts(self) -> tuple[int, ...]:

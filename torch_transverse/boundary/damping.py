@@ -103,13 +103,15 @@ def stable_damping(action: float, bond: int, symmetric: bool) -> float:
     return min(max(onset * action**2 / bond, quiet), _STABLE)
 
 
-def next_damping(damping: float, lowest: float, discarded: Tensor) -> float:
+def next_damping(damping: float, lowest: float, discarded: float) -> float:
     """The damping of the next generation: as low as it can be while the cut stays above rounding.
 
     Once the discarded weight is lost in rounding errors, so are the directions that the bond was
     meant to keep. The damping at most doubles.
+
+    Args:
+        discarded: The latest discarded weight, in units of the precision.
     """
-    floor = _RESOLVED * torch.finfo(discarded.dtype).eps
-    ratio = (floor / max(float(discarded.max()), floor / 2**_POWER)) ** (1 / _POWER)
+    ratio = (_RESOLVED / max(discarded, _RESOLVED / 2**_POWER)) ** (1 / _POWER)
     wanted = min(max(lowest, damping * ratio), 1.0)
     return damping if abs(wanted / damping - 1) < _WORTHWHILE else wanted

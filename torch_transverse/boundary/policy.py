@@ -39,6 +39,7 @@ from torch_transverse.networks.recipe import Recipe
 _CUTOFF = 1e-15  # of the RDM's weights, which are squares: it leaves errors of about 1e-7
 _NOISE = 10  # times the precision squared: the least weight that single precision resolves
 _LOSSLESS = 1e3  # times the precision: amplitudes below this are the rounding of a whole sweep
+_FAR = 1 / 4  # a damping this much stronger lowers the error by more than a second sweep costs
 
 Columns = Callable[[Boundaries, int], Environments]  # the two at a cut
 # For an operator O in the partner: ⟨L O|1 R⟩, which makes the right boundary, and then ⟨L 1|O R⟩
@@ -104,13 +105,17 @@ class Policy:
     def grown(
         self, boundaries: Boundaries, height: int, columns: Columns, aimed: Aimed | None = None
     ) -> tuple[Boundaries, list[Compressed]]:
-        """The next generation of an infinite chain, `height` layers tall, and its new pairs."""
+        """The next generation of an infinite chain, `height` layers tall, and its new pairs.
+
+        It is made again if it turns out to need the second stage, or a much stronger damping.
+        """
         cuts = boundaries.next_cuts
         new, pairs = self.renewed(boundaries, cuts, columns, aimed)
         if self.outgrown(new):
-            return self.renewed(
-                self.filled(boundaries, new.discarded, height), cuts, columns, aimed
-            )
+            boundaries = self.filled(boundaries, new, height)
+            new, pairs = self.renewed(boundaries, cuts, columns, aimed)
+        if new.full and (better := self._damping(new, height)) < _FAR * new.damping:
+            new, pairs = self.renewed(self._regauged(boundaries, better), cuts, columns, aimed)
         return new, pairs
 
     def renewed(
@@ -149,27 +154,32 @@ class Policy:
         return (
             first_stage
             and boundaries.bond_dim >= self.truncation.max_bond
-            and float(boundaries.discarded.max()) > max(self.by_rdm.cutoff or 0, self.bearable)
+            and boundaries.most_discarded > max(self.by_rdm.cutoff or 0, self.bearable)
         )
 
-    def filled(self, boundaries: Boundaries, discarded: Tensor, height: int) -> Boundaries:
-        """The boundaries at the start of the second stage, after the RDM has lost `discarded`."""
-        exact = exact_members(discarded, self._lossless)
-        return self.damped(replace(boundaries, full=True, exact=exact), discarded, height)
+    def filled(self, boundaries: Boundaries, outgrown: Boundaries, height: int) -> Boundaries:
+        """The boundaries at the start of the second stage, once the RDM has made `outgrown`."""
+        exact = exact_members(outgrown.discarded, self._lossless)
+        damping = self._damping(outgrown, height)
+        return self._regauged(replace(boundaries, full=True, exact=exact), damping)
 
-    def damped(self, boundaries: Boundaries, discarded: Tensor, height: int) -> Boundaries:
+    def damped(self, boundaries: Boundaries, height: int) -> Boundaries:
         """The boundaries in the second stage's gauge for the next cuts, of `height` layers."""
-        if self.damping is not None:
-            return self._regauged(boundaries, self.damping)
-        bond, symmetric = self.truncation.max_bond, self._parities is not None
-        lowest = max(self._lowest_damping, stable_damping(self._actions[height], bond, symmetric))
-        return self._regauged(boundaries, next_damping(boundaries.damping, lowest, discarded))
+        return self._regauged(boundaries, self._damping(boundaries, height))
 
     def adopted(self, boundaries: Boundaries) -> Boundaries:
         """Boundaries from elsewhere. A named method has no stages, and keeps to one gauge."""
         if self.staged:
             return boundaries
         return self._regauged(replace(boundaries, full=False, exact=()), self.damping or 1.0)
+
+    def _damping(self, latest: Boundaries, height: int) -> float:
+        if self.damping is not None:
+            return self.damping
+        bond, symmetric = self.truncation.max_bond, self._parities is not None
+        lowest = max(self._lowest_damping, stable_damping(self._actions[height], bond, symmetric))
+        precision = torch.finfo(self.grid.space.dtype).eps
+        return next_damping(latest.damping, lowest, latest.most_discarded / precision)
 
     def _regauged(self, boundaries: Boundaries, damping: float) -> Boundaries:
         if damping == boundaries.damping:

@@ -211,11 +211,11 @@ class Cone(Solver[ConeState]):
 
         aimed = None if self.operator is None else self._aimed
         new, _ = policy.grown(state.boundaries, height, columns, aimed)
-        new = new.scaled({cut: -log.real / 2 for cut, log in log_traces.items()})
         drift = log_traces[new.fresh[-1]].abs() if state.generation else None
         loss = new.discarded / weakest_weight(policy.gauge(new.damping))
         if new.full:
-            new = policy.damped(new, new.discarded, self._height(state.generation + 2))
+            new = policy.damped(new, self._height(state.generation + 2))
+        new = new.scaled({cut: -log.real / 2 for cut, log in log_traces.items()})
         return ConeState(state.generation + 1, new, state.readings, drift, loss, None, state.layout)
 
     def _aimed(

@@ -69,7 +69,7 @@ class Strip(Solver[StripState]):
     def advance(self, state: StripState) -> StripState:
         policy, boundaries, done = self._policy, state.boundaries, state.done
         if done == len(self._pushes) and policy.outgrown(boundaries):
-            boundaries = policy.filled(boundaries, boundaries.discarded, self.grid.height)
+            boundaries = policy.filled(boundaries, boundaries, self.grid.height)
         grid = policy.gauge(boundaries.damping)
         if done < len(self._pushes):
             boundaries = self._pushed(boundaries, *self._pushes[done], len(self._pushes) - done)

@@ -47,8 +47,9 @@ class Ritz(NamedTuple):
 
 
 def norms(x: Tensor) -> Tensor:
-    """The norms [batch, 1, 1] of complex x [batch, m, n]; torch is far faster on a real view."""
-    return vector_norm(torch.view_as_real(x), dim=(1, 2, 3))[:, None, None]
+    """The norms [batch, 1, 1] of x [batch, m, n]; torch is far faster on a real view."""
+    real = torch.view_as_real(x) if x.is_complex() else x[..., None]
+    return vector_norm(real, dim=(1, 2, 3))[:, None, None]
 
 
 def arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, size: int, scale: float = 1) -> Ritz:

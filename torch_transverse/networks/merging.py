@@ -5,6 +5,7 @@
 The state then lags behind each step by a tail, E/2, which the read-out applies to a few sites.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple, cast
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torch_transverse.models.arrays import kron
 from torch_transverse.models.rows import Gates, OnSite, Row
-from torch_transverse.networks.recipe import Step
+from torch_transverse.networks.recipe import Recipe, Step
 
 
 class Merged(NamedTuple):
@@ -29,12 +30,9 @@ class _Parts(NamedTuple):
     tail: Gates
 
 
-def merged_steps(steps: Sequence[Step], cell: int) -> Merged | None:
-    """None, unless every step of an infinite chain begins and ends with gates on the even bonds.
-
-    Args:
-        cell: An even period of all the rows.
-    """
+def merged_steps(recipe: Recipe) -> Merged | None:
+    """None, unless every step of an infinite chain begins and ends with gates on even bonds."""
+    steps, cell = recipe.steps, math.lcm(recipe.cell, 2)
     parts = {step: _parts(step, cell) for step in dict.fromkeys(steps)}
     if not steps or None in parts.values():
         return None

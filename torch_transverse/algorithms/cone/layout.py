@@ -1,6 +1,5 @@
 """The cheapest network with the same observables, and the way back from it to the user's."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -39,7 +38,7 @@ class Layout(NamedTuple):
     def best(cls, recipe: Recipe, windows: Sequence[Window]) -> "Layout":
         """A tail is applied to whole bonds, and merging is not worth a wider window."""
         whole = all(site % 2 == 0 and (width == 1 or width % 2 == 0) for site, width in windows)
-        return cls(symmetric_bases(recipe) or (), whole and _merged(recipe) is not None)
+        return cls(symmetric_bases(recipe) or (), whole and merged_steps(recipe) is not None)
 
 
 PLAIN = Layout()
@@ -109,7 +108,7 @@ class Arranged:
 
     @cached_property
     def _merging(self) -> Merged | None:
-        return _merged(self._rebased) if self.layout.merged else None
+        return merged_steps(self._rebased) if self.layout.merged else None
 
     @cached_property
     def _maps(self) -> dict[Tensor | None, Tensor]:
@@ -133,10 +132,6 @@ class Arranged:
         inverse = s.reciprocal().masked_fill(s <= torch.finfo(s.dtype).eps * s[:, :1], 0)
         m = wanted.flatten(2) @ (right.mH * inverse[:, None]) @ left.mH
         return (m[:, :, None, :, None] * m.conj()[:, None, :, None]).flatten(3).flatten(1, 2)
-
-
-def _merged(recipe: Recipe) -> Merged | None:
-    return merged_steps(recipe.steps, math.lcm(recipe.cell, 2))
 
 
 def _half(layer: object, side: Side) -> Tensor | None:

@@ -2,20 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.evolution import Evolution, Observables, beyond_norm, step_record
-from torch_transverse.algorithms.tebd.folding import initial_state, prepared, space_of
-from torch_transverse.algorithms.tebd.measurement import measured
+from torch_transverse.algorithms.tebd.folding import initial_state, prepared, row_in, space_of
+from torch_transverse.algorithms.tebd.measurement import fits_bonds, measured
 from torch_transverse.algorithms.tebd.state import InfiniteMPS
 from torch_transverse.algorithms.tebd.update import stepped
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.autograd import refuse
-from torch_transverse.models.rows import Row
+from torch_transverse.models.rows import Gates, Row
 from torch_transverse.models.terms import Term
+from torch_transverse.networks.merging import Merged, merged_steps
 from torch_transverse.networks.quench import Quench
 from torch_transverse.networks.recipe import Recipe, Step
 from torch_transverse.networks.space import Space
@@ -85,10 +86,15 @@ class TEBD(Evolution):
 
 
 class TEBDState(NamedTuple):
-    """The state after `step` steps; -1 is the initial one before it has been measured."""
+    """The state after `step` steps; -1 is the initial one before it has been measured.
+
+    Attributes:
+        merged: Whether half steps are merged, so that the state lags behind by a tail.
+    """
 
     step: int
     mps: InfiniteMPS
+    merged: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,26 +119,32 @@ class TEBDSolver(Solver[TEBDState]):
             mps = initial_state(self.recipe, self._space)
         fixed = [name for name, observable in self.observables.items() if not observable.driven]
         self._constants.update({name: self._terms(name, 0, mps.cell) for name in fixed})
-        return TEBDState(-1, mps)
+        terms = (t for name in self.observables for t in self._terms(name, 0, mps.cell)[0])
+        narrow = all(fits_bonds(term, self.recipe.dim) for term in terms)
+        return TEBDState(-1, mps, narrow and self._merging is not None)
 
     @torch.no_grad()
     def advance(self, state: TEBDState) -> TEBDState:
-        index, mps = state
+        index, mps, merged = state
         if index >= 0:
-            if (step := self.recipe.steps[index]) not in self._rows:
+            steps = self._merging.steps if merged and self._merging else self.recipe.steps
+            if (step := steps[index]) not in self._rows:
                 self._rows.clear()  # a driven run has no use for an earlier step
                 self._rows[step] = prepared(self._space, step)
             rows, memory = self._rows[step]
             mps = stepped(mps._replace(drift=memory * mps.drift), rows, self.truncation)
-        return TEBDState(index + 1, mps)
+        return TEBDState(index + 1, mps, merged)
 
     def read(self, state: TEBDState, known: int) -> Reading:
-        index, mps = state
+        index, mps, merged = state
         symptom = "the roots of the weights that TEBD has discarded add up to {} per site"
         values, faults = {}, check(index, mps.drift, _MAX_DRIFT, symptom)
         operators = {name: self._terms(name, index, mps.cell) for name in self.observables}
         with torch.no_grad():
-            found = measured(mps, self._space, self.recipe.dim, [t for t, _ in operators.values()])
+            sums, tail = [terms for terms, _ in operators.values()], None
+            if merged and index and self._merging:
+                tail = cast(Gates, row_in(self._space, self._merging.tails[index - 1]))
+            found = measured(mps, self._space, self.recipe.dim, sums, tail)
         for (name, (terms, norm)), value in zip(operators.items(), found):
             own = [factor for term in terms for factor in term.factors if factor.requires_grad]
             values[name] = refuse(value, [*self.sources, *own], _NO_GRADIENT)
@@ -152,6 +164,11 @@ class TEBDSolver(Solver[TEBDState]):
     @cached_property
     def _space(self) -> Space:
         return space_of(self.recipe)
+
+    @cached_property
+    def _merging(self) -> Merged | None:
+        with torch.no_grad():
+            return merged_steps(self.recipe)
 
     def _terms(self, name: str, index: int, cell: int) -> tuple[list[Term], Tensor]:
         """An observable's terms after step `index`, and the bound of its value."""

@@ -56,10 +56,10 @@ def prepared(space: Space, step: Step) -> tuple[list[Row], Tensor | float]:
         if isinstance(row, Channel):
             maps = torch.stack(torch.broadcast_tensors(*row.maps))
             memory = memory * eig(maps, 2).values[..., 1].abs().amax(0).clamp(max=1)
-    return [_row_in(space, row) for row in step], memory
+    return [row_in(space, row) for row in step], memory
 
 
-def _row_in(space: Space, row: Row) -> Row:
+def row_in(space: Space, row: Row) -> Row:
     """The row that acts on the vectors of `space`; a `Channel` becomes `OnSite`."""
     if not space.folded:
         return row

@@ -1,14 +1,16 @@
 """Expectation values in an infinite MPS."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.tebd.state import InfiniteMPS, joined, normalised
+from torch_transverse.models.arrays import kron
+from torch_transverse.models.rows import Gates
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors.sweeps import absorb
@@ -17,64 +19,79 @@ _SQUARINGS = 20  # a million unit cells stand for the infinite chain
 
 
 def measured(
-    state: InfiniteMPS, space: Space, dim: int, sums: Sequence[Sequence[Term]]
+    state: InfiniteMPS, space: Space, dim: int, sums: Sequence[Sequence[Term]], tail: Gates | None
 ) -> list[Tensor]:
-    """The complex value [batch] of each sum of terms."""
-    contraction = (_OfDensities if space.folded else _OfKets)(state, space, dim)
+    """The complex value [batch] of each sum of terms, after the gates `tail` on the even bonds."""
+    contraction = (_OfDensities if space.folded else _OfKets)(state, space, dim, tail)
     return [reduce(torch.add, map(contraction.value, terms)) for terms in sums]
+
+
+def fits_bonds(term: Term, dim: int) -> bool:
+    """Whether a term can be regrouped into factors on whole even bonds, of two bonds at most."""
+    return term.width(dim) <= 2 or all(factor.shape[-1] == dim for factor in term.factors)
 
 
 class _Contraction(ABC):
     """Carries an environment across the sites of a term, with its operators and without."""
 
-    def __init__(self, state: InfiniteMPS, space: Space, dim: int) -> None:
-        self.state, self.space, self.dim = state, space, dim
+    def __init__(self, state: InfiniteMPS, space: Space, dim: int, tail: Gates | None) -> None:
+        self.state, self.space, self.dim, self.tail = state, space, dim, tail
+        self._blocks: dict[range, Tensor] = {}
 
     def value(self, term: Term) -> Tensor:
-        site = term.site
-        with_operator = without = self._left(site)
+        term = term if self.tail is None else self._on_bonds(term)
+        start, stretches = term.site, []
         for factor in term.factors:
-            sites = range(site, site + round(math.log(factor.shape[-1], self.dim)))
-            block = reduce(joined, (self.state.tensors[x % self.state.cell] for x in sites))
-            with_operator = self._through(with_operator, block, factor)
-            without = self._through(without, block, self.space.eye(factor.shape[-1])[None])
-            site = sites.stop
-        return self._closed(with_operator, site) / self._closed(without, site)
+            sites = range(start, start := start + Term(0, (factor,)).width(self.dim))
+            stretches.append((self._block(sites), factor))
+        plain = [(block, self.space.eye(factor.shape[-1])[None]) for block, factor in stretches]
+        sites = range(term.site, start)
+        return self._contracted(stretches, sites) / self._contracted(plain, sites)
 
     @abstractmethod
-    def _left(self, site: int) -> Tensor:
-        """The environment of all sites before `site`."""
+    def _contracted(self, stretches: Sequence[tuple[Tensor, Tensor]], sites: range) -> Tensor:
+        """The number [batch] that blocks of `sites`, each with an operator, make with the chain."""
 
-    @abstractmethod
-    def _through(self, environment: Tensor, block: Tensor, operator: Tensor) -> Tensor:
-        """The environment after a block of sites on which `operator` acts."""
+    def _block(self, sites: range) -> Tensor:
+        """Their tensors as one."""
+        if sites not in self._blocks:
+            tensors = [self.state.tensors[x % self.state.cell] for x in sites]
+            if self.tail is not None:
+                gates = (self.tail.gates[x % self.tail.cell] for x in sites[::2])
+                pairs = map(joined, tensors[::2], tensors[1::2])
+                tensors = [cast(Tensor, gate)[:, None] @ pair for gate, pair in zip(gates, pairs)]
+            self._blocks[sites] = reduce(joined, tensors)
+        return self._blocks[sites]
 
-    @abstractmethod
-    def _closed(self, environment: Tensor, site: int) -> Tensor:
-        """The number [batch] that an environment makes with all sites from `site` on."""
+    def _on_bonds(self, term: Term) -> Term:
+        """The same term, with identities and Kronecker products such that factors cover bonds."""
+        one, odd = self.space.eye(self.dim)[None], term.site % 2
+        factors = [one] * odd + list(term.factors) + [one] * ((odd + term.width(self.dim)) % 2)
+        grouped = factors[:1]
+        for factor in factors[1:]:
+            whole = Term(0, (grouped[-1],)).width(self.dim) % 2 == 0
+            grouped.append(factor if whole else kron(grouped.pop(), factor))
+        return Term(term.site - odd, tuple(grouped))
 
 
 class _OfKets(_Contraction):
     """⟨ψ|O|ψ⟩ / ⟨ψ|ψ⟩, where the canonical form gives both ends: λ² and 1."""
 
-    def _left(self, site: int) -> Tensor:
-        return torch.diag_embed(self.state.schmidt[site % self.state.cell] ** 2).to(
-            self.space.dtype
-        )
-
-    def _through(self, environment: Tensor, block: Tensor, operator: Tensor) -> Tensor:
-        ket = operator[:, None] @ absorb(environment, block)
-        return block.flatten(1, 2).mH @ ket.flatten(1, 2)
-
-    def _closed(self, environment: Tensor, site: int) -> Tensor:
-        return torch.einsum("bii->b", environment)
+    def _contracted(self, stretches: Sequence[tuple[Tensor, Tensor]], sites: range) -> Tensor:
+        weights = self.state.schmidt[sites.start % self.state.cell][:, :, None, None] ** 2
+        bra, operator = stretches[0]
+        ket = operator[:, None] @ (weights * bra)
+        for block, operator in stretches[1:]:
+            environment = bra.flatten(1, 2).mH @ ket.flatten(1, 2)
+            bra, ket = block, operator[:, None] @ absorb(environment, block)
+        return torch.linalg.vecdot(bra.flatten(1), ket.flatten(1))
 
 
 class _OfDensities(_Contraction):
     """tr Oρ / tr ρ, where the ends are the fixed points of the tensors' traces."""
 
-    def __init__(self, state: InfiniteMPS, space: Space, dim: int) -> None:
-        super().__init__(state, space, dim)
+    def __init__(self, state: InfiniteMPS, space: Space, dim: int, tail: Gates | None) -> None:
+        super().__init__(state, space, dim, tail)
         traces = [space.trace(dim)[0] @ tensor for tensor in state.tensors]
         power = reduce(torch.matmul, traces)
         for _ in range(_SQUARINGS):
@@ -87,12 +104,9 @@ class _OfDensities(_Contraction):
             self.lefts.append(self.lefts[-1] @ forward)
             self.rights.append(backward @ self.rights[-1])
 
-    def _left(self, site: int) -> Tensor:
-        return self.lefts[site % self.state.cell].to(self.space.dtype)
-
-    def _through(self, environment: Tensor, block: Tensor, operator: Tensor) -> Tensor:
-        covector = self.space.covector(operator, self.dim)
-        return covector[:, None] @ absorb(environment, block.to(covector.dtype))[:, 0]
-
-    def _closed(self, environment: Tensor, site: int) -> Tensor:
-        return (environment[:, 0] * self.rights[-site % self.state.cell][:, :, 0]).sum(1)
+    def _contracted(self, stretches: Sequence[tuple[Tensor, Tensor]], sites: range) -> Tensor:
+        environment = self.lefts[sites.start % self.state.cell].to(self.space.dtype)
+        for block, operator in stretches:
+            covector = self.space.covector(operator, self.dim)
+            environment = covector[:, None] @ absorb(environment, block.to(covector.dtype))[:, 0]
+        return (environment[:, 0] * self.rights[-sites.stop % self.state.cell][:, :, 0]).sum(1)

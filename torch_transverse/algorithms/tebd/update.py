@@ -10,6 +10,7 @@ from torch_transverse.algorithms.tebd.canonical import canonical
 from torch_transverse.algorithms.tebd.state import InfiniteMPS, joined, limits
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg import eigh, svd
+from torch_transverse.linalg.krylov import norms
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
 from torch_transverse.machine import memory
 from torch_transverse.models.rows import Gates, MPORow, OnSite, Row
@@ -73,7 +74,7 @@ def _leading(theta: Tensor, guess: Tensor, truncation: Truncation) -> tuple[Tens
         seen = theta @ basis
     max_bond, cutoff = limits(truncation, theta)
     weights, v, _ = eigh(seen.mH @ seen, min(max_bond, theta.shape[1]), cutoff)
-    discarded = 1 - weights.sum(1) / vector_norm(theta, dim=(1, 2)) ** 2
+    discarded = 1 - weights.sum(1) / norms(theta)[:, 0, 0] ** 2
     v = v if basis is None else basis @ v
     return weights.abs().sqrt(), v.mH.resolve_conj(), discarded.clamp(min=0)
 

@@ -1,11 +1,11 @@
 """Whether the error bars of `converge` hold, on seeded random quenches with independent answers.
 
-python -m benchmarks.error_bars [--seeds 100 140] [--cache FOLDER]
+python -m benchmarks.error_bars [--seeds 100 160] [--cache FOLDER]
 """
 
 import argparse
-import time
 import warnings
+from functools import reduce
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ import torch_transverse as tt
 from benchmarks.peers.ising import exact_rate, exact_z
 from tests.oracles.free_fermions import continuous_z
 
-MAX_BOND = 54
+MAX_BOND = 128
 ROUNDING = 1e-10  # smaller true errors count for the coverage, but not for bar / error
 REFERENCE_BONDS = (64, 96)
 REFERENCE_GAP = 1e-6  # a TEBD reference ends where its two bonds differ by more
@@ -97,6 +97,20 @@ def dephased_ising(rng):
     return Case(quench, "Z", steps, np.array(exact))
 
 
+def finite_chain(rng):
+    """Eight sites in random fields, against the dense matrix of the step."""
+    fields, steps = tt.PerSite(rng.uniform(-1, 1, 8)), int(rng.integers(8, 14))
+    model = tt.Ising(1, fields, 0.4) if rng.random() < 0.5 else tt.XXZ(1, 0.7, fields)
+    ket = random_state(rng)
+    quench = tt.Quench(model, ket, 0.2, sites=8)
+    step, kets = quench.step_mpo(8).dense().numpy(force=True), [reduce(np.kron, [ket] * 8)]
+    for _ in range(steps):
+        kets.append(step @ kets[-1])
+    weights = abs(np.array(kets)).reshape(-1, *[2] * 8) ** 2 / np.vdot(ket, ket).real ** 8
+    marginals = [np.moveaxis(weights, x, 1).reshape(steps + 1, 2, -1).sum(2) for x in range(1, 9)]
+    return Case(quench, "Z", steps, np.stack(marginals, 1) @ [1, -1])
+
+
 FAMILIES = [
     *(free_ising, chaotic_ising, xxz, potts, free_circuit),
     *(free_ising, chaotic_ising, random_circuit, kicked_ising, dephased_ising),
@@ -140,26 +154,32 @@ class Trial(NamedTuple):
     bars: np.ndarray
     bond: int
     converged: bool
-    cost: float  # against the single run at the final bond
 
 
-def timed(function):
-    start = time.process_time()
-    return function(), time.process_time() - start
-
-
-def observable_trial(seed, cache=None, timing=True):
-    rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+def drawn(seed, cache=None, family=None):
+    """The case of a seed, up to where its reference ends, and a tolerance."""
+    rng, family = np.random.default_rng(seed), family or FAMILIES[seed % len(FAMILIES)]
     case = family(rng)
-    exact, tol = reference(case, seed, cache), 10 ** rng.uniform(*TOLERANCES[family])
-    problem = case.quench, len(exact) - 1, case.name
-    result, spent = timed(lambda: tt.converge(*problem, tol, MAX_BOND, False))
-    bond, single = result.settings["max_bond"], np.nan
-    if timing:
-        single = timed(lambda: tt.LightCone(*problem, tt.Truncation(bond), False).run())[1]
-    errors = abs(result.values[case.name].numpy(force=True) - exact)[1:]
-    bars = result.errors[case.name].numpy(force=True)[1:]
-    return Trial(family.__name__, errors, bars, bond, result.converged, spent / single)
+    exact = reference(case, seed, cache)
+    tol = 10 ** rng.uniform(*TOLERANCES.get(family, TOLERANCES[xxz]))
+    return family.__name__, case._replace(steps=len(exact) - 1, exact=exact), tol
+
+
+def observable_trial(family, case, tol, algorithm="auto"):
+    problem = case.quench, case.steps, case.name
+    result = tt.converge(*problem, tol, MAX_BOND, False, algorithm=algorithm)
+    errors = abs(result.values[case.name].numpy(force=True) - case.exact)[1:].ravel()
+    bars = result.errors[case.name].numpy(force=True)[1:].ravel()
+    return Trial(family, errors, bars, result.settings["max_bond"], result.converged)
+
+
+def silent_error(case, bond):
+    """The largest error of a plain cone before it warns, over the norm of the observable."""
+    result = tt.LightCone(case.quench, case.steps, case.name, tt.Truncation(bond), False).run()
+    errors = abs(result.values[case.name].numpy(force=True) - case.exact)
+    errors = errors * (2 if case.name == "Sz" else 1)
+    trusted = result.times.numpy(force=True) <= result.trusted_until
+    return errors[trusted].max(), errors.max(), not trusted.all()
 
 
 def trotter_trial(seed):
@@ -170,7 +190,7 @@ def trotter_trial(seed):
     exact = continuous_z(1, g, dt * np.arange(11))
     errors = abs(result.values["Z"].numpy(force=True) - exact)[1:]
     bars, bond = result.errors["Z"].numpy(force=True)[1:], result.settings["max_bond"]
-    return Trial("trotter", errors, bars, bond, result.converged, np.nan)
+    return Trial("trotter", errors, bars, bond, result.converged)
 
 
 def rate_trial(seed):
@@ -178,12 +198,11 @@ def rate_trial(seed):
     g, steps, cooling = rng.uniform(0.2, 1.5), int(rng.integers(30, 90)), int(rng.integers(3))
     network = tt.Quench(tt.Ising(1, g), "up", 0.1).amplitude(steps, cooling=cooling)
     tol = 10 ** rng.uniform(-6, -3)
-    result, spent = timed(lambda: tt.converge_rate(network, tol, MAX_BOND, False))
+    result = tt.converge_rate(network, tol, MAX_BOND, False)
     bond = result.settings["max_bond"]
-    single = timed(lambda: tt.PowerMethod(network, tt.Truncation(bond), progress=False).run())[1]
     error = abs(result.rate.item() - exact_rate(1, g, 0.1, steps, cooling))
     errors, bars = np.array([error]), np.array([result.error.item()])
-    return Trial("rate", errors, bars, bond, result.converged, spent / single)
+    return Trial("rate", errors, bars, bond, result.converged)
 
 
 def figures(trials):
@@ -195,7 +214,7 @@ def figures(trials):
 
 def row(label, trials):
     covered, median, least = figures(trials)
-    bonds, costs = [t.bond for t in trials], [t.cost for t in trials]
+    bonds = [t.bond for t in trials]
     cells = [
         label,
         f"{len(trials)} ({sum(t.converged for t in trials)})",
@@ -204,27 +223,32 @@ def row(label, trials):
         f"{covered:.1%}",
         f"{median:.0f}",
         f"{least:.2g}",
-        "" if np.isnan(costs).all() else f"{np.median(costs):.1f}, {max(costs):.1f}",
     ]
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 140), help="a range")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 160), help="a range")
     parser.add_argument("--cache", type=Path, help="a folder for the TEBD references")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", tt.AccuracyWarning)
     seeds = range(*arguments.seeds)
-    trials = [observable_trial(seed, arguments.cache) for seed in tqdm(seeds, disable=None)]
-    print("| Family | Runs (met tol) | Times | Final bond | Within bar | Median | Least | Cost |")
-    print("|---" * 8 + "|")
-    for family in dict.fromkeys(trial.family for trial in trials):
-        print(row(family, [trial for trial in trials if trial.family == family]))
-    print(row("all", trials), flush=True)
+    cases = [drawn(seed, arguments.cache) for seed in tqdm(seeds, disable=None)]
+    print("| Family | Runs (met tol) | Times | Final bond | Within bar | Median | Least |")
+    print("|---" * 7 + "|")
+    for algorithm in ("auto", "LightCone"):
+        trials = [observable_trial(*case, algorithm) for case in cases]
+        for family in dict.fromkeys(trial.family for trial in trials):
+            print(row(family, [trial for trial in trials if trial.family == family]))
+        print(row(f"all, {algorithm}", trials), flush=True)
+    print(row("finite", [observable_trial(*drawn(s, None, finite_chain)) for s in seeds[::6]]))
     print(row("trotter", [trotter_trial(seed) for seed in seeds[::5]]), flush=True)
-    print(row("rate", [rate_trial(seed) for seed in seeds[::2]]))
+    print(row("rate", [rate_trial(seed) for seed in seeds[::3]]))
+    silent, whole, warned = np.array([silent_error(c[1], b) for c in cases for b in (6, 8, 12)]).T
+    print(f"plain cones: {silent.max():.1e} at most before a warning, and {whole.max():.1e} after")
+    print(f"{warned[whole < 1e-3].mean():.0%} of the runs that err by less than 1e-3 warn")
 
 
 if __name__ == "__main__":

@@ -15,9 +15,12 @@ from torch.overrides import TorchFunctionMode
 
 import torch_transverse as tt
 from tests.oracles.dense import X, Z, kron, random_unitary
+from tests.oracles.free_fermions import exact_z
 from tests.oracles.random_arrays import gaussian
+from torch_transverse import inputs
 from torch_transverse.algorithms.cone import gradient
-from torch_transverse.boundary import readout
+from torch_transverse.boundary import policy, readout
+from torch_transverse.runtime import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_transverse.AccuracyWarning")
 
@@ -273,20 +276,97 @@ def test_a_planted_fault_is_found(monkeypatch, module, planted, message):
     assert any(message in fault for fault in faults_of(cone_gradient, torch.complex64))
 
 
-@pytest.mark.parametrize("method", ["auto", "rdm", "rtm_sym"])
+def reads_of_a_generation(method, model, state, steps):
+    def reads(tip):
+        with Accelerator(torch.complex128) as accelerator:
+            problem, truncation = (
+                quench(torch.complex128, model, state),
+                tt.Truncation(4, None, method),
+            )
+            tt.LightCone(problem, steps, "Z", truncation, stride=5, tip=tip).run()
+        return accelerator.reads
+
+    return (reads(5) - reads(3)) / 2
+
+
+@pytest.mark.parametrize("method", ["rdm", "rtm_sym"])
 @pytest.mark.parametrize("h", [0, [0.3, 0.5]])
-def test_a_column_reads_back_once_for_each_bond(method, h):
+def test_a_named_method_reads_back_once_for_each_bond(method, h):
     """With as many steps again, each column has ten more bonds, and no more than ten more reads."""
-
-    def reads_of_a_column(steps):
-        def reads(tip):
-            with Accelerator(torch.complex128) as accelerator:
-                problem = quench(torch.complex128, tt.Ising(1, 0.7, h))
-                truncation = tt.Truncation(4, method=method)
-                tt.LightCone(problem, steps, "Z", truncation, stride=5, tip=tip).run()
-            return accelerator.reads
-
-        return reads(4) - reads(3)
-
-    short, tall = reads_of_a_column(10), reads_of_a_column(20)
+    short, tall = (reads_of_a_generation(method, tt.Ising(1, 0.7, h), "up", n) for n in (10, 20))
     assert 0 < short <= 10 + 12 and tall - short <= 10
+
+
+@pytest.mark.parametrize(
+    ("model", "state"),
+    [(tt.Ising(1, 0.7), "up"), (tt.Ising(1, 0.7, [0.3, 0.5]), "neel"), (tt.XXZ(1, 0.5), "neel")],
+)
+def test_a_sweep_at_a_full_bond_reads_back_once(monkeypatch, model, state):
+    counts, compress = [], policy.compress_pair
+
+    def counted(environments, truncation, *others):
+        before = accelerator.reads
+        pair = compress(environments, truncation, *others)
+        counts.extend([accelerator.reads - before] * (truncation.method == "auto"))
+        return pair
+
+    with monkeypatch.context() as patch, Accelerator(torch.complex128) as accelerator:
+        patch.setattr(policy, "compress_pair", counted)
+        tt.LightCone(quench(torch.complex128, model, state), 10, "Z", tt.Truncation(6)).run()
+    assert len(counts) > 3 and set(counts) == {1}
+    short, tall = (reads_of_a_generation("auto", model, state, n) for n in (10, 30))
+    assert tall <= short <= 8  # the rest of a generation: its damping, settling and health checks
+
+
+SMALL = {
+    "cone": lambda q: ((run := tt.LightCone(q(), 3)).run(), run.left, next(tt.LightCone(q(), 1))),
+    "TEBD": lambda q: tt.TEBD(q(), 3).run(),
+    "finite chain": lambda q: tt.FiniteChain(q(sites=3), 2).run(),
+    "finite amplitude": lambda q: tt.finite_amplitude(q(sites=3).amplitude(2)),
+    "power method": lambda q: tt.PowerMethod(q().amplitude(3, "+", 1)).run(),
+    "expectation": lambda q: tt.PowerMethod(q().expectation("Z", 2)).run(),
+    "echo": lambda q: [tt.LoschmidtEcho(q(), 2).run(), next(tt.LoschmidtEcho(q(), 1))],
+    "correlator": lambda q: tt.correlator(q(), "Z", "X", 2),
+    "converge": lambda q: [tt.converge(q(), 3, algorithm=name) for name in ("TEBD", "LightCone")],
+    "converge_rate": lambda q: tt.converge_rate(q().amplitude(2)),
+    "converge_echo": lambda q: tt.converge_echo(q(), 1),
+}
+
+
+@pytest.fixture
+def workplaces(monkeypatch):
+    """The default device is the card. The list has the device of each advance of a solver."""
+    used, advanced, device_of = [], driver.threads_for, inputs.device_of
+    monkeypatch.setattr(inputs, "device_of", lambda value: device_of(value or CARD))
+    monkeypatch.setattr(driver, "threads_for", lambda n, at: used.append(at) or advanced(n, at))
+    return used
+
+
+@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize(("device", "workplace"), [(None, HOST), (CARD, CARD)])
+def test_small_work_leaves_the_card_unless_it_is_named(workplaces, name, device, workplace):
+    def problem(**options):
+        return tt.Quench(tt.Ising(1, 0.7), "up", 0.3, device, **options)
+
+    assert not faults_of(lambda dtype: SMALL[name](problem), torch.complex128)
+    assert set(workplaces) == {workplace}
+
+
+@pytest.mark.parametrize(("bond", "members"), [(128, 1), (32, 16)])
+def test_large_work_stays_on_the_card(workplaces, bond, members):
+    with Accelerator(torch.complex128):
+        problem = tt.Quench(tt.Ising(1, [0.7] * members), "up", 0.3)
+        tt.LightCone(problem, 2, "Z", tt.Truncation(bond)).run()
+    assert set(workplaces) == {CARD}
+
+
+def test_moved_work_keeps_its_gradient_and_its_checkpoint(workplaces, tmp_path):
+    g = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    with Accelerator(torch.complex128) as accelerator:
+        problem = tt.Quench(tt.Ising(1, g), "up", 0.3)
+        last = tt.LightCone(problem, 3, checkpoint=tmp_path / "run.pt").run().values["Z"][-1]
+        longer = tt.LightCone.resume(tmp_path / "run.pt", steps=5).run().values["Z"]
+    assert not accelerator.faults and not on_host(longer) and set(workplaces) == {HOST}
+    last.real.backward()  # the pretended card cannot follow a copy backwards
+    slope = (exact_z(1, 0.70001, 0.3, 3) - exact_z(1, 0.69999, 0.3, 3))[-1] / 2e-5
+    assert abs(g.grad - slope) < 1e-7 and abs(longer[-1] - exact_z(1, 0.7, 0.3, 5)[-1]) < 1e-7

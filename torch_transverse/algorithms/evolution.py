@@ -10,7 +10,7 @@ from torch_transverse import inputs
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import Observable, parse_observables
-from torch_transverse.networks.quench import Quench, recipe_of
+from torch_transverse.networks.quench import Quench, placed, recipe_of
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.results.files import PathLike
 from torch_transverse.results.observables import Result, Step, collect
@@ -45,8 +45,8 @@ class Evolution(Resumable[Step, Result]):
         self.quench: Quench = inputs.instance(quench, "quench", Quench)
         self.steps = inputs.whole_number(steps, "steps")
         self.truncation = truncation_or_default(truncation)
-        recipe = recipe_of(quench, self.steps)
-        measured = parse_observables(observables, quench.model, recipe.chain)
+        recipe = recipe_of(placed(quench, self.truncation.max_bond, self._is_folded), self.steps)
+        self._observables = measured = parse_observables(observables, quench.model, recipe.chain)
         specs = {name: observable.spec for name, observable in measured.items()}
         arguments = {"steps": self.steps, "observables": specs, "truncation": self.truncation}
         solver = self._new_solver(recipe, measured)
@@ -59,6 +59,10 @@ class Evolution(Resumable[Step, Result]):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.quench!r}, at step {self._yielded} of {self.steps})"
+
+    @property
+    def _is_folded(self) -> bool:
+        return True
 
     @abstractmethod
     def _new_solver(self, recipe: Recipe, observables: Observables) -> Solver:

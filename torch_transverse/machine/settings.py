@@ -13,6 +13,7 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 _SMALL = 200**2  # entries, over the whole batch, that take longer to share out than to multiply
+_CARD = 384**2  # an estimate, in entries; `python -m benchmarks break_even` measures it
 _PRODUCTS: list[Any] = [getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn")]
 
 
@@ -73,6 +74,11 @@ class _ExactProducts:
 
 
 _EXACT_PRODUCTS = _ExactProducts()
+
+
+def is_worth_a_card(batch: int, side: int) -> bool:
+    """Whether a GPU is expected to beat the CPU on a batch of matrices of this side."""
+    return batch * side**2 >= _CARD
 
 
 @contextmanager

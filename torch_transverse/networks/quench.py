@@ -1,12 +1,13 @@
 """The physical problem, a model with a state and a time step, and the networks that it makes."""
 
+from copy import copy
 from typing import Any
 
 import torch
 
 from torch_transverse import inputs
 from torch_transverse.linalg.autograd import refuse
-from torch_transverse.machine.settings import full_precision
+from torch_transverse.machine.settings import full_precision, is_worth_a_card
 from torch_transverse.models.arrays import common_batch, describe
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.model import Model
@@ -21,6 +22,8 @@ from torch_transverse.networks.recipe import Recipe, Step, crossing_rows
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import MPO, MPS
 
+_HOST = torch.device("cpu")
+
 
 class Quench:
     """A state that evolves under a model, in steps of `dt`.
@@ -33,7 +36,8 @@ class Quench:
         state: A name, a vector, a one-site density matrix, a unit cell of those, a `Batch` of
             states, or a `UniformMPS`.
         dt: The time step. A circuit needs none; its clock then counts steps.
-        device: Where everything runs. None is CUDA where there is one, else the CPU.
+        device: Where everything runs. None is CUDA where there is one, else the CPU; runs that are
+            too small for a GPU then work on the CPU, and return their results on the GPU.
         dtype: `torch.complex128` or `torch.complex64`.
         order: The Trotter order, 2 or 4.
         jumps: On-site Lindblad operators L, for dρ/dt = -i[H, ρ] + Σ LρL† - {L†L, ρ}/2.
@@ -47,6 +51,8 @@ class Quench:
         >>> tt.Quench(tt.Ising(J=1, g=[0.5, 1.5]), state="up", dt=0.1).batch
         2
     """
+
+    _may_move = False  # to the CPU, since the user has not named the device
 
     @full_precision
     def __init__(
@@ -68,6 +74,7 @@ class Quench:
             raise ValueError(f"dt must not be zero, nor negative for a circuit, got {dt!r}")
         self.state, self.jumps = inputs.plain(state, "state"), inputs.plain(jumps, "jumps")
         self.device, self.dtype = inputs.device_of(device), inputs.complex_dtype(dtype)
+        self._may_move = device is None and self.device != _HOST
         if not (limits := torch.finfo(self.dtype)).tiny < abs(self.dt) < 1 / limits.tiny:
             raise ValueError(
                 f"dt = {self.dt:g}, and couplings of the order of 1/dt, lie beyond the range of "
@@ -104,7 +111,10 @@ class Quench:
         imaginary = [_step(self, 0, -1j * abs(self.dt))] * cooling if cooling else []
         batched = recipe.batch is not None or end.batch is not None
         grid = recipe.plain(end, imaginary)
-        return Network(self, steps, grid, recipe, batched, cooling=cooling, returns=final is None)
+        network = Network(self, steps, grid, recipe, batched, None, cooling, final is None)
+        if self._may_move:
+            network._on_host = _on_host(self).amplitude(steps, final, cooling)
+        return network
 
     @full_precision
     def expectation(self, operator: Any, steps: int, folded: bool = True) -> "Network":
@@ -129,7 +139,10 @@ class Quench:
             if inputs.flag(folded, "folded")
             else recipe.plain(recipe.state, back=True)
         )
-        return Network(self, steps, grid, recipe, recipe.batch is not None, observable)
+        network = Network(self, steps, grid, recipe, recipe.batch is not None, observable)
+        if self._may_move:
+            network._on_host = _on_host(self).expectation(operator, steps, folded)
+        return network
 
     @full_precision
     def step_mpo(self, sites: int = 3, imaginary: bool = False) -> MPO:
@@ -198,6 +211,7 @@ class Network:
         self._grid, self._recipe = grid, recipe
         self._batched, self._observable = batched, observable
         self._returns = returns
+        self._on_host: Network | None = None  # made with it, from the parameters of that moment
 
     def column(self) -> MPO:
         """The transfer matrix E: the columns of one unit cell from site 0 on, with no operator."""
@@ -220,6 +234,26 @@ class Network:
     def __repr__(self) -> str:
         kind = "amplitude" if self._observable is None else "expectation value"
         return f"Network({kind}, {self.steps} steps, {self._grid.height} temporal sites)"
+
+
+def placed(quench: Quench, bond: int, folded: bool = True) -> Quench:
+    """The quench, or its twin on the CPU if a run at this bond is faster there and may move."""
+    side = quench.model.dim ** (1 + folded) * bond
+    stays = not quench._may_move or is_worth_a_card(quench.batch or 1, side)
+    return quench if stays else _on_host(quench)
+
+
+def placed_network(network: Network, bond: int) -> Network:
+    """The same for a network."""
+    grid = network._grid
+    stays = is_worth_a_card(grid.batch, network._recipe.dim ** (1 + grid.space.folded) * bond)
+    return network if stays else network._on_host or network
+
+
+def _on_host(quench: Quench) -> Quench:
+    twin = copy(quench)
+    twin.device, twin._may_move = _HOST, False
+    return twin
 
 
 def chain_of(quench: Quench) -> Chain:

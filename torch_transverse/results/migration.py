@@ -72,6 +72,11 @@ def _moved(tag: str | None, fields: Data) -> Any:
             "cell": cell,
             "fresh": fields["fresh"],
         }
+    if tag == "readings":  # only the size of each change was kept
+        sizes = zip(fields["changes"], fields["settled"])
+        return fields | {
+            "changes": [size[:, None].expand_as(read).to(read) for size, read in sizes]
+        }
     if tag == "cone":
         del fields["sandwiches"]
         gauge = {"damping": fields.pop("damping"), "full": fields.pop("full")}

@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import torch
 from tqdm import tqdm
 
 from torch_transverse.machine.settings import full_precision, threads_for
+from torch_transverse.results.record import mapped
 from torch_transverse.runtime.checkpoint import Checkpoint
 from torch_transverse.runtime.copying import Copyable
 from torch_transverse.runtime.health import Fault, earliest, warn
@@ -20,6 +22,7 @@ from torch_transverse.runtime.progress import checked_progress, progress_bar
 from torch_transverse.runtime.solver import Solver, State, Status
 
 Item = TypeVar("Item")
+Value = TypeVar("Value")
 Outcome = TypeVar("Outcome")
 
 _ALMOST = 0.99  # the share that a bar shows at most while there is work left
@@ -34,11 +37,16 @@ class Position(NamedTuple):
 
 
 class Run(Copyable, ABC, Generic[Item, Outcome]):
-    """An iterator over a solver's records, each yielded once, that can be left at any time."""
+    """An iterator over a solver's records, each yielded once, that can be left at any time.
+
+    Args:
+        device: Where the user gets the records, whichever device the solver works on.
+    """
 
     _FIRST: ClassVar[int] = 1  # the first record to yield; that of t = 0 is only in the result
 
-    def __init__(self, solver: Solver, progress: bool | None) -> None:
+    def __init__(self, solver: Solver, progress: bool | None, device: torch.device) -> None:
+        self._device = device
         self._solver, self._progress = solver, checked_progress(progress)
         self._position = Position(solver.start(), [], None)
         self._yielded, self._warned = 0, False
@@ -70,7 +78,7 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
         while not self._has_result():
             self._work(None)
         self._announce(len(self._records) - 1)
-        return full_precision(self._result)()
+        return self._delivered(full_precision(self._result)())
 
     @abstractmethod
     def _result(self) -> Outcome:
@@ -106,7 +114,11 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
         self._checkpoint.changed()
         record, self._yielded = self._records[index], self._yielded + 1
         self._records[index] = self._kept(record)
-        return record
+        return self._delivered(record)
+
+    def _delivered(self, value: Value) -> Value:
+        """Tensors, MPS or records on the user's device."""
+        return delivered(value, self._solver.recipe.chain.device, self._device)
 
     def _work_while(self, in_time: Callable[[], bool], progress: bool | None, label: str) -> None:
         """Work without yielding or warning, at least up to the first record."""
@@ -162,6 +174,14 @@ def solved(solver: Solver[State], bar: tqdm | None = None, share: float = 1.0) -
         if bar is not None and not bar.disable:
             bar.update(start + share * _shown(solver.status(state)) - bar.n)
     return state
+
+
+def delivered(value: Value, source: torch.device, target: torch.device) -> Value:
+    """What was made on the device `source`, on `target`, with its gradient."""
+    if source == target:
+        return value
+    with torch.enable_grad():
+        return mapped(lambda tensor: tensor.to(target), value)
 
 
 def _shown(status: Status) -> float:

@@ -15,6 +15,8 @@ from torch_transverse.runtime.progress import checked_progress
 FIRST_BOND = 16  # smaller bonds cost nearly as much
 GROWTH = 4 / 3  # at a cost of bond² a run, all the runs take 2.3 times the last
 _LEAST_GROWTH = 1.25  # closer bonds share too much of their error to be worth a run
+_MOST_GROWTH = 2  # the error's fall with the bond is not known well enough for longer leaps
+_POWER = 3.5  # the power of the bond by which errors typically fall
 
 OUT_OF_TIME = "time_budget has run out"
 
@@ -53,9 +55,18 @@ class Goal:
             monotonic() + seconds,
         )
 
-    def bonds(self, first: int = FIRST_BOND) -> Iterator[int]:
-        """Two bonds or more if there is room, since a bar comes from comparing two runs."""
-        return bonds(min(first, int(self.max_bond / GROWTH)), self.max_bond)
+    def first_bond(self, wanted: int) -> int:
+        """One that leaves room for another, since a bar comes from comparing two runs."""
+        return next(bonds(min(wanted, int(self.max_bond / GROWTH)), self.max_bond))
+
+    def next_bond(self, bond: int, excess: float = 0.0) -> int | None:
+        """The bond after one whose error is `excess` times the tolerance."""
+        growth = min(max(GROWTH, excess ** (1 / _POWER)), _MOST_GROWTH)
+        if bond * growth * _LEAST_GROWTH > self.max_bond:  # the last two runs stay close
+            growth = GROWTH
+        return (
+            next(bonds(math.ceil(growth * bond), self.max_bond)) if bond < self.max_bond else None
+        )
 
     def hurried(self, share: float) -> "Goal":
         """The goal with a share of the time left."""
@@ -74,20 +85,29 @@ class Verdict(Generic[Best]):
         met: Whether those are within the tolerance.
         obstacle: What keeps them from shrinking, if it is not just the bond.
         final: Whether a larger bond would not help.
+        excess: The likely error over the tolerance, if known. Bonds that cannot do are skipped.
     """
 
     best: Best
     met: bool
     obstacle: str = ""
     final: bool = False
+    excess: float = 0.0
 
 
 class Climb(NamedTuple):
-    """The last verdict's `best`, the bonds that were run, and why the climb ended if it failed."""
+    """The last verdict's `best`, the bonds that were run, and what keeps it from the goal.
+
+    Attributes:
+        following: The bond of the next run, if there is to be one.
+        wanted: The bond that the goal seems to need.
+    """
 
     best: Any
     bonds: list[int]
     obstacle: str
+    following: int | None = None
+    wanted: float = 0.0
 
 
 def climb(
@@ -97,18 +117,22 @@ def climb(
     label: str,
     first: int = FIRST_BOND,
     first_share: float = 1.0,
-) -> Climb:
+) -> Iterator[Climb]:
     """Raise the bond from `first` on, until the goal is met or something stands in the way.
 
     Args:
         run_at: Makes the run of a bond.
         judge: Compares a run, which may be unfinished, with the best so far. None ignores it.
         first_share: Of the time, for the first run.
+
+    Yields:
+        The state of things after each run.
     """
     best: Best | None = None
     tried: list[int] = []
-    for bond in goal.bonds(first):
-        run, final = run_at(bond), False
+    bond: int | None = goal.first_bond(first)
+    while bond is not None:
+        run, final, excess = run_at(bond), False, 0.0
         obstacle = f"the bond has reached max_bond={goal.max_bond}; raise it, or tol"
         try:
             clock = goal if tried else goal.hurried(first_share)
@@ -119,13 +143,15 @@ def climb(
             obstacle = f"the run at bond {bond} stopped: {str(error).partition('. ')[0]}"
             final = not isinstance(error, ArithmeticError)
         if verdict := judge(run, best) if run._records else None:
-            best, tried, final = verdict.best, [*tried, bond], final or verdict.final
+            best, tried, excess = verdict.best, [*tried, bond], verdict.excess
+            final = final or verdict.final
             if verdict.met:
-                return Climb(best, tried, "")
-            if verdict.obstacle:
+                obstacle, final = "", True
+            elif verdict.obstacle:
                 obstacle = verdict.obstacle + f", and {obstacle}" * (not verdict.final)
-        if not goal.in_time():
-            return Climb(best, tried, OUT_OF_TIME)
-        if final:
-            break
-    return Climb(best, tried, obstacle)
+        if obstacle and not goal.in_time():
+            obstacle, final = OUT_OF_TIME, True
+        wanted = min(bond * excess ** (1 / _POWER), goal.max_bond)
+        bond = None if final else goal.next_bond(bond, excess)
+        del run
+        yield Climb(best, tried, obstacle, bond, wanted)

@@ -46,7 +46,7 @@ class Resumable(Run[Item, Outcome]):
         checkpoint: files.PathLike | None,
         checkpoint_every: float,
     ) -> None:
-        super().__init__(solver, progress)
+        super().__init__(solver, progress, quench.device)
         # Copied now, since an optimiser may change the user's tensors while the run goes on.
         self._given = {"quench": quench_data(quench), "arguments": encode(arguments, lenient=True)}
         self._earlier: list[dict[str, Any]] = []  # the truncations before the run was resumed
@@ -96,12 +96,11 @@ class Resumable(Run[Item, Outcome]):
         # A stored quench is not the user's, so no gradient could reach the user's tensors.
         with torch.set_grad_enabled(quench is not None and torch.is_grad_enabled()):
             quench = rebuilt_quench(stored["quench"], quench, device)
-            before, rows, run = decode(
-                [stored[k] for k in ("arguments", "rows", "run")], quench.device
-            )
+            before = decode(stored["arguments"], quench.device)
             changes = {"steps": steps, "truncation": truncation, "progress": progress}
             arguments = before | {name: new for name, new in changes.items() if new is not None}
             new = cls._again(quench, arguments, functions)
+            rows, run = decode([stored["rows"], stored["run"]], new._solver.recipe.chain.device)
             require_same(rows, new._solver.recipe)
             new._take_up(run, before["steps"], before["truncation"])
         every = stored["checkpoint_every"] if checkpoint_every is None else checkpoint_every

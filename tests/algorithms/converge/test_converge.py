@@ -224,9 +224,11 @@ def test_healthy_runs_stay_quiet(family):
 
 
 @pytest.mark.slow
-def test_bars_hold_on_random_quenches():
+@pytest.mark.parametrize("algorithm", ["auto", "LightCone"])
+def test_bars_hold_on_random_quenches(algorithm):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tt.AccuracyWarning)
-        trials = [error_bars.observable_trial(seed, timing=False) for seed in range(100, 110)]
-    within, median, _ = error_bars.figures(trials)
-    assert within >= 0.95 and median < 30
+        cases = [error_bars.drawn(seed) for seed in range(100, 110)]
+        trials = [error_bars.observable_trial(*case, algorithm) for case in cases]
+    within, median, least = error_bars.figures(trials)
+    assert within >= 0.99 and median < 15 and least > 1 / 3

@@ -117,14 +117,14 @@ class LightCone(Evolution):
     def left(self) -> MPS:
         """The left temporal MPS at the cut left of site 0, up to the latest step measured."""
         step = len(self.result.times) - 1
-        return self._solver.shown(self._position.state, "left", step)
+        return self._delivered(self._solver.shown(self._position.state, "left", step))
 
     @property
     @full_precision
     def right(self) -> MPS:
         """The right temporal MPS at the same cut."""
         step = len(self.result.times) - 1
-        return self._solver.shown(self._position.state, "right", step)
+        return self._delivered(self._solver.shown(self._position.state, "right", step))
 
     def _new_solver(self, recipe: Recipe, observables: Observables) -> Cone:
         grid, aimed = recipe.folded(self._options.real), self._optimize is not None

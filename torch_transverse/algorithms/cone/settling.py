@@ -56,7 +56,7 @@ class Readings:
 
     Attributes:
         settled: The final components [batch, n] for the steps 0, 1, ….
-        changes: How much [batch] the last generation moved each of them.
+        changes: How far [batch, n] the last generation moved each of them.
         pending: The latest components [batch, step, n] for the steps after those, if any.
         least: The smallest change yet seen at each pending step.
     """
@@ -71,10 +71,10 @@ class Readings:
     ) -> "Readings":
         """With a new reading of the steps not yet settled, which lie at `depths`."""
         known, fresh = len(self.least), [math.inf] * (len(depths) - len(self.least))
-        changes = torch.zeros_like(latest[:, :, 0].real)
+        changes = torch.zeros_like(latest)
         if self.pending is not None and (settling.tip is None or settling.tip >= _NOISE_DEPTH):
-            changes[:, :known] = (latest[:, :known] - self.pending).abs().amax(2)
-        sizes = changes[:, :known].amax(0).tolist() + fresh
+            changes[:, :known] = latest[:, :known] - self.pending
+        sizes = changes[:, :known].abs().amax((0, 2)).tolist() + fresh
         count = 0
         for size, least, depth in zip(sizes, (*self.least, *fresh), depths):
             if not settling.is_over(size, least, depth, tolerance):

@@ -16,10 +16,11 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.gradient import Sensitivity
-from torch_transverse.algorithms.cone.layout import PLAIN, Arranged, Layout
+from torch_transverse.algorithms.cone.layout import Arranged
 from torch_transverse.algorithms.cone.profiles import Entropy, profiles
 from torch_transverse.algorithms.cone.settling import Readings, Settling, width_tolerance
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
+from torch_transverse.algorithms.cone.state import ConeState, faults
 from torch_transverse.algorithms.evolution import Observables, step_record
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Pair
@@ -28,14 +29,13 @@ from torch_transverse.boundary.damping import weakest_weight
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import Policy
-from torch_transverse.boundary.readout import Window, densities, negativity, window_trace
+from torch_transverse.boundary.readout import Window, densities, window_trace
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.results.observables import Step
-from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Reading, Solver, Status
 from torch_transverse.tensors import MPS
 
@@ -43,8 +43,6 @@ _PROBED = 2  # generations in which a named RTM method is compared with the RDM
 
 # The typical error of a reading, in units of what was dropped: `python -m benchmarks error_bars`.
 _RTM_ERROR, _RDM_ERROR = 25, 3
-# Each health check fails at an error of about 0.01.
-_MOST_ERROR, _MOST_DRIFT, _MOST_LOSS = 1e-2, 5e-2, 1e-3
 
 
 class ConeOptions(NamedTuple):
@@ -54,30 +52,6 @@ class ConeOptions(NamedTuple):
     stride: int | None
     tip: int | None
     real: bool
-
-
-@dataclass(frozen=True, eq=False)
-class ConeState:
-    """All that changes while a cone grows.
-
-    Attributes:
-        drift: |log tr ρ| [batch] after the latest columns; the exact network has 0.
-        loss: The latest discarded weight [batch], with the damping's share in it undone.
-        blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
-    """
-
-    generation: int
-    boundaries: Boundaries
-    readings: dict[Window, Readings]
-    drift: Tensor | None = None
-    loss: Tensor | None = None
-    blindness: Tensor | None = None
-    layout: Layout = PLAIN
-
-    @property
-    def settled(self) -> int:
-        """The number of steps, from 0 on, whose readings are final."""
-        return min(len(readings.settled) for readings in self.readings.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +110,8 @@ class Cone(Solver[ConeState]):
             ):
                 new = replace(new, blindness=self._blindness(state, new))
             new = replace(new, readings=self._readings(new))
+            lost = sum(state.losses[-1:], cast(Tensor, new.loss))
+            new = replace(new, losses=state.losses + (lost,) * (new.settled - len(state.losses)))
         finished = new.settled > self.steps  # a copy lets go of the environments
         return replace(new, boundaries=replace(new.boundaries)) if finished else new
 
@@ -147,7 +123,7 @@ class Cone(Solver[ConeState]):
         # A step keeps its gradient even if the loop that asked for it runs under no_grad.
         with torch.set_grad_enabled(bool(self.grid.sources) or torch.is_grad_enabled()):
             records = self._records(state, steps) if steps.start < steps.stop else []
-        return Reading(records, self._faults(state, steps))
+        return Reading(records, faults(state, steps, self.grid, self._is_tuned))
 
     def status(self, state: ConeState) -> Status:
         tip = USUAL_TIP if self.options.tip is None else self.options.tip
@@ -190,6 +166,10 @@ class Cone(Solver[ConeState]):
         return 1.0 if self.policy.staged else self.options.damping or 1.0
 
     @property
+    def _is_tuned(self) -> bool:
+        return self.policy.staged and self.options.tip is None
+
+    @property
     def remedy(self) -> str:
         """A larger bond cannot undo a choice of the user's."""
         chosen = [k for k in ("damping", "stride", "tip") if getattr(self.options, k) is not None]
@@ -216,7 +196,8 @@ class Cone(Solver[ConeState]):
         if new.full:
             new = policy.damped(new, self._height(state.generation + 2))
         new = new.scaled({cut: -log.real / 2 for cut, log in log_traces.items()})
-        return ConeState(state.generation + 1, new, state.readings, drift, loss, None, state.layout)
+        grown = {"boundaries": new, "drift": drift, "loss": loss, "blindness": None}
+        return replace(state, generation=state.generation + 1, **grown)
 
     def _aimed(
         self, plain: Environments, boundaries: Boundaries, cut: int
@@ -285,24 +266,3 @@ class Cone(Solver[ConeState]):
             found = profiles(self.entropies, *pair)
         reason = "the entropies of a light cone carry no gradient"
         return {name: refuse(s, self.grid.sources, reason) for name, s in found.items()}
-
-    def _faults(self, state: ConeState, steps: slice) -> list[Fault]:
-        """A fault of the latest columns counts from the first step that they give."""
-        first, faults = max(steps.start, 1), []
-        if state.drift is not None:
-            symptom = "log tr ρ, which the exact network conserves, moved by {} in one column"
-            faults += check(first, state.drift, _MOST_DRIFT, symptom)
-        if state.loss is not None:
-            symptom = "a bond lost the share {} of its undamped weight"
-            faults += check(first, state.loss, _MOST_LOSS, symptom)
-        if state.blindness is not None:
-            symptom = "this method is {} away from the RDM in the first columns (try method='auto')"
-            faults += check(1, state.blindness, _MOST_ERROR, symptom)
-        for window, read in state.readings.items() if steps.start < steps.stop else ():
-            symptom = "one more column still moved the density matrix by {}"
-            faults += check(steps.start, torch.stack(read.changes[steps], 1), _MOST_ERROR, symptom)
-            # A positive density matrix keeps every observable within its spectrum.
-            lowest = negativity(torch.stack(read.settled[steps], 1), self.grid, window.width)
-            symptom = "the density matrix has the eigenvalue -{}"
-            faults += check(steps.start, lowest, _MOST_ERROR, symptom)
-        return faults

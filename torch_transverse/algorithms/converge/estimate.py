@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torch_transverse.results.observables import Step
 
-# These are fitted together with those of `bonds.py`; `python -m benchmarks error_bars` checks them.
+# These are fitted together with those of `bars.py`; `python -m benchmarks.error_bars` checks them.
 SAFETY = 1.5  # covers an error that falls to 0.6 of itself, or less, from one bond to the next
+_POWER = 0.4  # errors fall at least as this power of the weight dropped
+_LEAST_RATIO = 1e-3  # of the weights that two runs drop, beyond which other errors take over
 ROUNDING = 0.7  # no bar is below the precision to this power
 
 PRECISION = "the precision of the dtype sets the error, and a larger bond would not help"
@@ -22,6 +24,7 @@ class Estimate:
 
     Attributes:
         errors: The bars [..., step] by name; infinite where nothing is known.
+        losses: What the latest run had dropped [..., step] up to each step, in its own measure.
         obstacle: What kept the bars from shrinking further, if anything.
     """
 
@@ -29,6 +32,7 @@ class Estimate:
     errors: dict[str, Tensor]
     settings: dict[str, Any] = field(default_factory=dict)
     obstacle: str = ""
+    losses: Tensor | None = None
 
     def values(self, name: str) -> Tensor:
         """An observable's values [..., step], without their gradient."""
@@ -46,6 +50,14 @@ class Estimate:
             count = min(len(self.steps), len(other.steps))
             distance[..., :count] = (own[..., :count] - other.values(name)[..., :count]).abs()
         return distance
+
+    def gain(self, other: "Estimate | None") -> Tensor | float:
+        """The share [..., step] of the `distance` to a coarser run that may be this run's error."""
+        if other is None or self.losses is None or other.losses is None:
+            return 1.0
+        count, ratio = other.losses.shape[-1], torch.ones_like(self.losses)
+        ratio[..., :count] = self.losses[..., :count] / other.losses[..., : ratio.shape[-1]]
+        return ratio.nan_to_num(1.0).clamp(_LEAST_RATIO, 1) ** _POWER
 
     def over(self, older: "Estimate | None") -> "Estimate":
         """This estimate, continued by an older one if that has bars up to a later time."""

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.converge.bonds import norms, over_bonds
+from torch_transverse.algorithms.converge.bars import norms
+from torch_transverse.algorithms.converge.choice import ALGORITHMS, over_bonds
 from torch_transverse.algorithms.converge.trotter import continuum
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import parse_observables
-from torch_transverse.networks.quench import Network, Quench, chain_of
+from torch_transverse.networks.quench import Network, Quench, chain_of, recipe_of
 from torch_transverse.results.observables import Result, collect
 from torch_transverse.runtime.health import warn
 from torch_transverse.runtime.ladder import Goal
@@ -27,14 +28,15 @@ def converge(
     *,
     trotter: bool = False,
     time_budget: float | None = None,
+    algorithm: str = "auto",
 ) -> Result:
-    """Run light cones at rising bonds until every error bar is at most `tol`.
+    """Observables to a tolerance, by the cheapest algorithm, with an error bar at every time.
 
-    The bars estimate the error of truncation and of the cone's width. If `tol` is out of reach, one
-    `AccuracyWarning` says up to which time it is met, and the best values so far are returned.
+    The bond rises until every bar is at most `tol`. If that is out of reach, one `AccuracyWarning`
+    says up to which time it is met, and the best values so far are returned.
 
     Args:
-        quench: The problem, on an infinite chain.
+        quench: The problem, on an infinite or a finite chain.
         steps: The number of steps.
         observables: As in `LightCone`.
         tol: The largest absolute error wanted, in every observable and at every time.
@@ -45,12 +47,15 @@ def converge(
             and a drive jumps only at multiples of dt.
         time_budget: The seconds after which no further column is begun. The result is shorter than
             `steps` if no run has ended by then.
+        algorithm: "LightCone" or "TEBD" for an infinite chain, "FiniteChain" for a finite one.
+            "auto" chooses from the growth of the entanglement, and takes the cone for a gradient.
 
     Returns:
-        A result with `errors[name]`, `converged` and `trusted_until`.
+        A result with `errors[name]`, `converged` and `trusted_until`. `settings["chosen"]` names
+        the algorithm.
 
     Raises:
-        ValueError: If the chain is finite, or `trotter` is asked of a circuit.
+        ValueError: If `algorithm` does not take this chain, or `trotter` is asked of a circuit.
 
     Example:
         >>> result = tt.converge(tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1), 6, "Z", tol=1e-5)
@@ -59,10 +64,12 @@ def converge(
     """
     if isinstance(quench, Network):
         raise TypeError("quench must be a Quench, got a Network; converge_rate takes an amplitude")
-    if inputs.instance(quench, "quench", Quench).sites is not None:
+    finite = inputs.instance(quench, "quench", Quench).sites is not None
+    algorithm = inputs.choice(algorithm, "algorithm", ALGORITHMS)
+    if algorithm != "auto" and finite != (algorithm == "FiniteChain"):
+        kind = "an infinite" if finite else "a finite"
         raise ValueError(
-            f"converge needs an infinite chain, got a quench of sites={quench.sites}; "
-            "run FiniteChain at two bonds, and compare"
+            f"algorithm={algorithm!r} needs {kind} chain, got sites={quench.sites}; use 'auto'"
         )
     steps = inputs.whole_number(steps, "steps")
     goal = Goal.checked(tol, max_bond, progress, time_budget)
@@ -73,13 +80,24 @@ def converge(
     if not operators:
         raise ValueError(f"observables must hold at least one to converge, got {observables!r}")
 
+    trained = [
+        f for o in operators.values() for t in o.terms() for f in t.factors if f.requires_grad
+    ]
+    if algorithm == "auto" and (trained or recipe_of(quench, steps).sources()):
+        algorithm = "LightCone"
     observables = {name: operator.spec for name, operator in operators.items()}
-    best = (continuum if trotter else over_bonds)(quench, steps, observables, goal)
+    best = (continuum if trotter else over_bonds)(quench, steps, observables, goal, algorithm)
     good, errors = best.within(goal.tol), {}
     for name, operator in operators.items():  # no value is further than this from the true one
-        farthest = best.values(name).abs() + norms(operator, quench, len(best.steps))
-        errors[name] = torch.fmin(best.errors[name], farthest)
-    asked = {"algorithm": "converge", "tol": goal.tol, "trotter": trotter}
+        values = best.values(name)
+        bars = torch.fmin(best.errors[name], values.abs() + norms(operator, quench, values))
+        errors[name] = bars.movedim(-1, int(quench.batch is not None))
+    asked = {
+        "damping": best.settings.get("damping", 1.0),
+        "algorithm": "converge",
+        "tol": goal.tol,
+        "trotter": trotter,
+    }
     result = collect(best.steps, good - 1, {**best.settings, **asked})
     if good <= steps:
         held = (

@@ -123,7 +123,9 @@ def converge_echo(
         warn(f"converge_echo first misses tol={goal.tol:g} at {missed}.")
     result = echo._result()
     settings = {**result.settings, "algorithm": "converge_echo", "tol": goal.tol}
-    return replace(result, errors=torch.stack(solver.errors, -1), settings=settings)
+    return echo._delivered(
+        replace(result, errors=torch.stack(solver.errors, -1), settings=settings)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +147,7 @@ def _over_bonds(network: Network, goal: Goal, boundary: str) -> tuple[PowerResul
     Each run starts afresh, so that one which settles on a smaller eigenvalue is contradicted.
     """
     residual = default_tol(network._grid, _RESIDUAL * goal.tol**0.5)
-    best, bonds, obstacle = climb(
+    *_, (best, bonds, obstacle, *_) = climb(
         goal,
         lambda bond: PowerMethod(network, Truncation(bond), residual, boundary=boundary),
         partial(_verdict, goal.tol),
@@ -159,7 +161,7 @@ def _over_bonds(network: Network, goal: Goal, boundary: str) -> tuple[PowerResul
 def _verdict(tol: float, method: PowerMethod, coarser: PowerResult | None) -> Verdict | None:
     if coarser is not None and not method._status.finished:
         return None
-    new, bond = method._result(), method._solver.truncation.max_bond
+    new, bond = method._delivered(method._result()), method._solver.truncation.max_bond
     roomy = new.bond_dim < bond and bool(torch.as_tensor(new.converged).all())
     error = _bar(new, new if roomy else coarser, method.network._grid.height)
     return Verdict(replace(new, error=error), bool((error <= tol).all()), PRECISION * roomy, roomy)

@@ -4,7 +4,7 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from torch_transverse.algorithms.converge.bonds import over_bonds
+from torch_transverse.algorithms.converge.choice import over_bonds
 from torch_transverse.algorithms.converge.estimate import Estimate, envelope, worst
 from torch_transverse.networks.quench import Quench
 from torch_transverse.runtime.ladder import OUT_OF_TIME, Goal
@@ -12,12 +12,13 @@ from torch_transverse.runtime.ladder import OUT_OF_TIME, Goal
 _HALVINGS = 5  # the last run then has 32 times the steps, and takes 32 times as long or more
 _FIRST_SHARE = 1 / 4  # of the time: the run at dt / 2 must follow, and takes twice as long
 _SHARE = 1 / 3  # of the tolerance for each run; extrapolating raises their errors by up to 5/3
+_OF_A_RUN = ("max_bond", "cutoff", "bonds", "damping")  # the settings that the finest run gives
 
 
-def continuum(quench: Quench, steps: int, observables: Any, goal: Goal) -> Estimate:
+def continuum(quench: Quench, steps: int, observables: Any, goal: Goal, algorithm: str) -> Estimate:
     """Halve dt until the extrapolated values meet the goal, or something stands in the way."""
     each = replace(goal, tol=_SHARE * goal.tol)
-    coarse = over_bonds(quench, steps, observables, each.hurried(_FIRST_SHARE))
+    coarse = over_bonds(quench, steps, observables, each.hurried(_FIRST_SHARE), algorithm)
     unknown = {name: error.clone() for name, error in coarse.errors.items()}
     for error in unknown.values():
         error[..., 1:] = float("inf")
@@ -25,15 +26,16 @@ def continuum(quench: Quench, steps: int, observables: Any, goal: Goal) -> Estim
     settings = coarse.settings
     for halvings in range(1, _HALVINGS + 1):
         finer.dt, stride = quench.dt / 2**halvings, 2**halvings
-        first = coarse.settings["bonds"][-2:][0]
-        fine = _thinned(over_bonds(finer, steps * stride, observables, each, first), stride)
+        chosen, first = coarse.settings["chosen"], coarse.settings["bonds"][-2:][0]
+        problem = finer, steps * stride, observables
+        fine = _thinned(over_bonds(*problem, each, chosen, first), stride)
         earlier, limit = limit, _extrapolated(coarse, fine, quench.order)
         # The first limit errs by less than its own correction. Each later one errs 2^(order + 1)
         # times less than the one before, or better, so half of their distance is ample.
         share, other = (1, fine) if earlier is None else (0.5, earlier)
         step_errors = {k: share * envelope(limit.distance(other, k)) for k in limit.errors}
         errors = {name: error + step_errors[name] for name, error in limit.errors.items()}
-        used = {name: fine.settings[name] for name in ("max_bond", "bonds", "damping")}
+        used = {name: fine.settings[name] for name in _OF_A_RUN if name in fine.settings}
         used["finest_dt"] = finer.dt
         best = replace(limit, errors=errors, settings={**settings, **used}).over(best)
         if (missed := best.within(goal.tol)) > steps:

@@ -16,10 +16,11 @@ from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import describe
 from torch_transverse.models.observables import parse_operator
-from torch_transverse.networks.quench import Quench, chain_of, recipe_of
+from torch_transverse.networks.quench import Quench, chain_of, placed, recipe_of
 from torch_transverse.results.codec import encode, readable
 from torch_transverse.results.observables import Correlation
 from torch_transverse.results.provenance import quench_data
+from torch_transverse.runtime.driver import delivered
 from torch_transverse.runtime.health import warn
 from torch_transverse.runtime.progress import checked_progress, progress_bar
 
@@ -76,8 +77,9 @@ def correlator(
     )
     origin = inputs.whole_number(origin, "origin", -math.inf)
     offsets = _parse_distances(distances, origin, quench.sites)
-    a, b = _one_site(A, "A", quench), _one_site(B, "B", quench)
     truncation, progress = truncation_or_default(truncation), checked_progress(progress)
+    device, quench = quench.device, placed(quench, truncation.max_bond)
+    a, b = _one_site(A, "A", quench), _one_site(B, "B", quench)
     recipe = recipe_of(quench, steps)
     sites = [origin + x for x in offsets]
     response = Response(recipe, truncation, sites, origin, at)
@@ -96,7 +98,7 @@ def correlator(
     given = readable({"quench": quench_data(quench), **encode({"A": A, "B": B}, lenient=True)})
     settings = {"algorithm": "correlator", **given, "dt": quench.dt, "steps": steps}
     settings |= {"at": at, "origin": origin}
-    return Correlation(
+    result = Correlation(
         times=mismatch.new_tensor([index * quench.dt for index in range(at, steps + 1)]),
         distances=mismatch.new_tensor(offsets, dtype=torch.int64),
         values=values[member],
@@ -105,6 +107,7 @@ def correlator(
         trusted_until=last * quench.dt,
         settings={**settings, "connected": connected, **asdict(truncation)},
     )
+    return delivered(result, quench.device, device)
 
 
 def _parse_distances(distances: Any, origin: int, sites: int | None) -> list[int]:

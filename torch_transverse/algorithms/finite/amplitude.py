@@ -16,7 +16,7 @@ from torch_transverse.boundary.truncation import Truncation, truncation_or_defau
 from torch_transverse.linalg.autograd import attach, refuse
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.grid import Grid
-from torch_transverse.networks.quench import Network
+from torch_transverse.networks.quench import Network, placed_network
 from torch_transverse.results.amplitudes import FiniteAmplitude
 from torch_transverse.results.codec import readable
 from torch_transverse.results.provenance import network_settings, quench_data
@@ -50,8 +50,9 @@ def finite_amplitude(
         >>> round(tt.finite_amplitude(network).amplitude.real.item(), 6)  # cos Jt for each bond
         0.770151
     """
-    grid = inputs.instance(network, "network", Network)._grid
+    quench = inputs.instance(network, "network", Network).quench
     truncation, progress = truncation_or_default(truncation), checked_progress(progress)
+    grid = (network := placed_network(network, truncation.max_bond))._grid
     if network._observable is not None:
         raise ValueError(
             f"network must be an amplitude; {network._recipe.observer} gives expectation values"
@@ -83,10 +84,10 @@ def finite_amplitude(
             )
         else:
             log = refuse(log, grid.sources, "the logarithm of an amplitude of 0 has no derivative")
-    quench, member = network.quench, slice(None) if network._batched else 0
+    member = slice(None) if network._batched else 0
     settings = {"algorithm": "finite_amplitude", "quench": readable(quench_data(quench))}
     settings |= {"dt": quench.dt, **network_settings(network), **asdict(truncation)}
-    log, dropped = log[member], boundaries.discarded[member]
+    log, dropped = (x[member].to(quench.device) for x in (log, boundaries.discarded))
     rate = -2 * log.real / grid.sites
     return FiniteAmplitude(log.exp(), log, rate, boundaries.bond_dim, dropped, settings)
 

@@ -76,7 +76,8 @@ class LoschmidtEcho(Resumable[EchoStep, EchoResult]):
         network = quench.amplitude(steps, final := inputs.plain(final, "final"), cooling)
         last = PowerMethod(network, truncation, tol, boundary=boundary)
         self._last_settings, options = last._settings(), last._solver.options
-        solver = Echo(network._recipe, options.truncation, quench, final, network.cooling, options)
+        used = last._solver.network
+        solver = Echo(used._recipe, options.truncation, used.quench, final, used.cooling, options)
         arguments = network_arguments(network) | {"truncation": options.truncation}
         arguments |= {"tol": options.tol, "boundary": options.boundary}
         super().__init__(solver, quench, arguments, progress, checkpoint, checkpoint_every)

@@ -15,7 +15,7 @@ from torch_transverse.boundary.conversion import from_pair
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.grid import Grid
-from torch_transverse.networks.quench import Network, Quench
+from torch_transverse.networks.quench import Network, Quench, placed_network
 from torch_transverse.results.amplitudes import PowerResult, PowerStep
 from torch_transverse.results.codec import fields_of
 from torch_transverse.results.files import PathLike
@@ -89,12 +89,13 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
         normalize: str = "overlap",
     ) -> None:
         self.network: Network = inputs.instance(network, "network", Network)
-        grid = network._grid
+        truncation = truncation_or_default(truncation)
+        grid = (network := placed_network(network, truncation.max_bond))._grid
         optimize_operator = inputs.flag(optimize_operator, "optimize_operator")
         if criterion is None:  # what an operator does not see in a vector never comes to rest
             criterion = "entropy" if optimize_operator else "residual"
         options = Options(
-            truncation_or_default(truncation),
+            truncation,
             default_tol(grid) if tol is None else inputs.positive_number(tol, "tol"),
             inputs.choice(boundary, "boundary", ("ring", "open")),
             inputs.whole_number(max_iterations, "max_iterations", 1),
@@ -109,7 +110,9 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
         first = _first_pair(start, grid.changed(damping=damping_of(grid, options)))
         solver, arguments = Power(network, grid, options, first), network_arguments(network)
         arguments |= fields_of(options)
-        super().__init__(solver, network.quench, arguments, progress, checkpoint, checkpoint_every)
+        super().__init__(
+            solver, self.network.quench, arguments, progress, checkpoint, checkpoint_every
+        )
 
     @classmethod
     def resume(

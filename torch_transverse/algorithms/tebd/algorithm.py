@@ -1,6 +1,6 @@
 """Infinite TEBD: its solver, and the iterator over its steps."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -17,7 +17,7 @@ from torch_transverse.linalg.autograd import refuse
 from torch_transverse.models.rows import Gates, Row
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.merging import Merged, merged_steps
-from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.quench import Quench, recipe_of
 from torch_transverse.networks.recipe import Recipe, Step
 from torch_transverse.networks.space import Space
 from torch_transverse.results.files import PathLike
@@ -71,7 +71,11 @@ class TEBD(Evolution):
             quench, steps, observables, truncation, progress, checkpoint, checkpoint_every
         )
 
-    def _new_solver(self, recipe: Recipe, observables: Observables) -> Solver:
+    @property
+    def _is_folded(self) -> bool:
+        return space_of(recipe_of(self.quench, 1)).folded if self.quench._may_move else False
+
+    def _new_solver(self, recipe: Recipe, observables: Observables) -> "TEBDSolver":
         if recipe.chain.sites is not None:
             raise ValueError(
                 f"TEBD evolves the infinite chain, but quench has sites={recipe.chain.sites}; "
@@ -103,6 +107,7 @@ class TEBDSolver(Solver[TEBDState]):
 
     Attributes:
         sources: The arrays of the quench that require grad.
+        ramp: The cutoff rises to its value as this power of the time.
     """
 
     STATE = TEBDState
@@ -111,12 +116,13 @@ class TEBDSolver(Solver[TEBDState]):
     truncation: Truncation
     observables: Observables
     sources: tuple[Tensor, ...]
+    ramp: float = 0
     _rows: dict[Step, tuple[list[Row], Tensor | float]] = field(default_factory=dict, init=False)
     _constants: dict[str, tuple[list[Term], Tensor]] = field(default_factory=dict, init=False)
 
     def start(self) -> TEBDState:
         with torch.no_grad():
-            mps = initial_state(self.recipe, self._space)
+            mps = initial_state(self.recipe, self.space)
         fixed = [name for name, observable in self.observables.items() if not observable.driven]
         self._constants.update({name: self._terms(name, 0, mps.cell) for name in fixed})
         terms = (t for name in self.observables for t in self._terms(name, 0, mps.cell)[0])
@@ -130,9 +136,14 @@ class TEBDSolver(Solver[TEBDState]):
             steps = self._merging.steps if merged and self._merging else self.recipe.steps
             if (step := steps[index]) not in self._rows:
                 self._rows.clear()  # a driven run has no use for an earlier step
-                self._rows[step] = prepared(self._space, step)
+                self._rows[step] = prepared(self.space, step)
             rows, memory = self._rows[step]
-            mps = stepped(mps._replace(drift=memory * mps.drift), rows, self.truncation)
+            truncation = self.truncation
+            if self.ramp and (cutoff := truncation.cutoff):
+                truncation = replace(
+                    truncation, cutoff=cutoff * ((index + 1) / self.steps) ** self.ramp
+                )
+            mps = stepped(mps._replace(drift=memory * mps.drift), rows, truncation)
         return TEBDState(index + 1, mps, merged)
 
     def read(self, state: TEBDState, known: int) -> Reading:
@@ -143,8 +154,8 @@ class TEBDSolver(Solver[TEBDState]):
         with torch.no_grad():
             sums, tail = [terms for terms, _ in operators.values()], None
             if merged and index and self._merging:
-                tail = cast(Gates, row_in(self._space, self._merging.tails[index - 1]))
-            found = measured(mps, self._space, self.recipe.dim, sums, tail)
+                tail = cast(Gates, row_in(self.space, self._merging.tails[index - 1]))
+            found = measured(mps, self.space, self.recipe.dim, sums, tail)
         for (name, (terms, norm)), value in zip(operators.items(), found):
             own = [factor for term in terms for factor in term.factors if factor.requires_grad]
             values[name] = refuse(value, [*self.sources, *own], _NO_GRADIENT)
@@ -162,7 +173,7 @@ class TEBDSolver(Solver[TEBDState]):
         return state
 
     @cached_property
-    def _space(self) -> Space:
+    def space(self) -> Space:
         return space_of(self.recipe)
 
     @cached_property

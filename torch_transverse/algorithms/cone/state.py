@@ -1,0 +1,88 @@
+"""The state of a growing cone, and what it tells of the errors of its readings."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.cone.layout import PLAIN, Layout
+from torch_transverse.algorithms.cone.settling import Readings
+from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.readout import Window, negativity
+from torch_transverse.networks.grid import Grid
+from torch_transverse.runtime.health import Fault, check
+
+# These health checks fail at an error of about 0.01.
+_MOST_ERROR, _MOST_DRIFT, _MOST_LOSS = 1e-2, 5e-2, 1e-3
+# The typical error is right within a factor of three: `python -m benchmarks.error_bars`.
+_FACTOR, _POWER, _MOST_TYPICAL = 0.14, 0.39, 2.2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class ConeState:
+    """All that changes while a cone grows.
+
+    Attributes:
+        drift: |log tr ρ| [batch] after the latest columns; the exact network has 0.
+        loss: The latest discarded weight [batch], with the damping's share in it undone.
+        losses: For each settled step, the sum [batch] of the losses at which steps have settled.
+        blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
+    """
+
+    generation: int
+    boundaries: Boundaries
+    readings: dict[Window, Readings]
+    drift: Tensor | None = None
+    loss: Tensor | None = None
+    blindness: Tensor | None = None
+    layout: Layout = PLAIN
+    losses: tuple[Tensor, ...] = ()
+
+    @property
+    def settled(self) -> int:
+        """The number of steps, from 0 on, whose readings are final."""
+        return min(len(readings.settled) for readings in self.readings.values())
+
+    def changes(self, count: int) -> Tensor:
+        """The most [batch, step] that its last generation moved a component, at the first steps."""
+        sizes = [torch.stack(r.changes[:count], 1).abs().amax(2) for r in self.readings.values()]
+        return torch.stack(sizes).amax(0)
+
+    def typical_errors(self, count: int) -> Tensor:
+        """The likely error [batch, step] of an observable of norm 1, on the tuned path.
+
+        Errors add up with time. What the bond has dropped and how much the readings have trembled
+        each tell of them, and together they do so several times better.
+        """
+        lost = torch.stack(self.losses[:count], 1)
+        return _FACTOR * (lost * self.changes(count).cumsum(1)) ** _POWER
+
+
+def faults(state: ConeState, steps: slice, grid: Grid, tuned: bool) -> list[Fault]:
+    """Those of the newly settled steps. One of the latest columns counts from the first of them."""
+    first, found = max(steps.start, 1), []
+    if state.drift is not None:
+        symptom = "log tr ρ, which the exact network conserves, moved by {} in one column"
+        found += check(first, state.drift, _MOST_DRIFT, symptom)
+    if state.loss is not None and not tuned:
+        symptom = "a bond lost the share {} of its undamped weight"
+        found += check(first, state.loss, _MOST_LOSS, symptom)
+    if state.blindness is not None:
+        symptom = "this method is {} away from the RDM in the first columns (try method='auto')"
+        found += check(1, state.blindness, _MOST_ERROR, symptom)
+    if steps.start >= steps.stop:
+        return found
+    if tuned:
+        symptom = "the truncations add up to an error of about {}"
+        found += check(
+            steps.start, state.typical_errors(steps.stop)[:, steps], _MOST_TYPICAL, symptom
+        )
+    symptom = "one more column still moved the density matrix by {}"
+    found += check(steps.start, state.changes(steps.stop)[:, steps], _MOST_ERROR, symptom)
+    for window, read in state.readings.items():
+        # A positive density matrix keeps every observable within its spectrum.
+        lowest = negativity(torch.stack(read.settled[steps], 1), grid, window.width)
+        found += check(
+            steps.start, lowest, _MOST_ERROR, "the density matrix has the eigenvalue -{}"
+        )
+    return found

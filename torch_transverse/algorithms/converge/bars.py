@@ -1,0 +1,136 @@
+"""The error bars of one run of each algorithm, from the run at the bond before."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.cone.light_cone import LightCone
+from torch_transverse.algorithms.cone.settling import FALLING
+from torch_transverse.algorithms.converge.estimate import (
+    PRECISION,
+    ROUNDING,
+    SAFETY,
+    Estimate,
+    envelope,
+)
+from torch_transverse.algorithms.evolution import Evolution
+from torch_transverse.algorithms.finite.chain import FiniteChain
+from torch_transverse.algorithms.tebd.algorithm import TEBD, TEBDSolver
+from torch_transverse.models.observables import Observable
+from torch_transverse.models.step import reading_times
+from torch_transverse.networks.quench import Quench
+from torch_transverse.runtime.ladder import Verdict
+
+# The last generation's change c of a value counts `_CHANGE` times. As far as it is above the noise
+# of the truncation, it is the cone's edge passing, and only the share slope × c of it is left.
+_CHANGE, _NOISE, _SLOPE, _LEAST_SHARE, _MOST_SHARE = 2.4, 0.008, 100, 0.04, 0.5
+_BAR = 3  # a bar over the error of the run before it
+# TEBD errs by the root of the weight that it drops, times these for kets and for mixed states.
+DROPPED = {False: 0.1, True: 4.0}
+
+
+def judge_cone(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict[Estimate]:
+    """The error of the truncation, and that of the cone's width."""
+    state, solver, count = cone._position.state, cone._solver, len(cone._records)
+    moved = {w: torch.stack(r.changes[:count], 1) for w, r in state.readings.items()}
+    with torch.no_grad():
+        moves = solver._measurement.values(moved, slice(count))
+    changes, losses = (
+        _shown(cone, state.changes(count)),
+        _shown(cone, torch.stack(state.losses[:count], 1)),
+    )
+    run = _without_bars(cone, losses)
+    # With couplings of long range the changes fall geometrically, at worst as slowly as counts.
+    to_come = changes * FALLING / (1 - FALLING) * bool(solver.recipe.mpo_rows)
+
+    def size(name: str, norm: Tensor) -> Tensor:
+        if not state.boundaries.full:  # only the cutoff has acted, on a normalised vector
+            return (_discarded(run).sqrt() + changes.maximum(to_come)) * norm
+        move = _shown(cone, moves[name].abs())
+        least = move * (_SLOPE * changes).clamp(_LEAST_SHARE, _MOST_SHARE)
+        last = _CHANGE * (_NOISE * losses.sqrt() * norm).clamp(least, move)
+        return SAFETY * run.distance(coarser, name) * run.gain(coarser) + last + to_come * norm
+
+    verdict = _verdict(tol, cone, run, coarser, size, roomy=not state.boundaries.full)
+    largest = max(float(o.bounds(0.0).max()) for o in solver.observables.values())
+    likely = float(state.typical_errors(count).nan_to_num(0).max()) * largest
+    return replace(verdict, excess=_BAR * likely / tol)
+
+
+def judge_tebd(tol: float, tebd: TEBD, coarser: Estimate | None) -> Verdict[Estimate]:
+    """The error of the truncation, of which a part may be the same in both runs."""
+    run = _without_bars(tebd)
+    run = replace(run, losses=(losses := _discarded(run).cumsum(-1)))
+    own = DROPPED[cast(TEBDSolver, tebd._solver).space.folded] * losses.sqrt()
+    roomy = bool(losses.max() <= torch.finfo(losses.dtype).eps ** (2 * ROUNDING))
+
+    def size(name: str, norm: Tensor) -> Tensor:
+        if roomy:
+            return losses.sqrt() * norm
+        return SAFETY * run.distance(coarser, name) * run.gain(coarser) + own * norm
+
+    return _verdict(tol, tebd, run, coarser, size, roomy)
+
+
+def judge_chain(tol: float, chain: FiniteChain, coarser: Estimate | None) -> Verdict[Estimate]:
+    """A truncation spreads over the chain, so each site takes the largest distance of any."""
+    run, full = _without_bars(chain), chain._position.state.boundaries.full
+
+    def size(name: str, norm: Tensor) -> Tensor:
+        distance = run.distance(coarser, name)
+        if distance.ndim > _discarded(run).ndim:
+            worst, own = distance.amax(-2, keepdim=True), _discarded(run)[..., None, :]
+        else:
+            worst, own = distance, _discarded(run)
+        return (SAFETY * worst if full else SAFETY * own.sqrt() * norm).expand_as(distance).clone()
+
+    return _verdict(tol, chain, run, coarser, size, roomy=not full)
+
+
+def norms(observable: Observable, quench: Quench, values: Tensor) -> Tensor:
+    """A bound on the norm of an observable, in a shape that fits its `values` [..., step]."""
+    count = values.shape[-1]
+    moments = reading_times(count - 1 if observable.driven else 0, quench.dt)
+    bounds = torch.stack([observable.bounds(time) for time in moments], -1).expand(-1, count)
+    bounds = bounds.to(values.device)
+    return bounds[0] if quench.batch is None else bounds.view(-1, *[1] * (values.ndim - 2), count)
+
+
+def _verdict(
+    tol: float,
+    source: Evolution,
+    run: Estimate,
+    coarser: Estimate | None,
+    size: Callable[[str, Tensor], Tensor],
+    roomy: bool,
+) -> Verdict[Estimate]:
+    """`size(name, norm)` is an observable's error [..., step]; `roomy` that the bond was ample."""
+    fault, errors = source._position.fault, {}
+    for name, observable in source._observables.items():
+        norm = norms(observable, source.quench, run.values(name))
+        own = size(name, norm)
+        if source.quench.sites is None or coarser is None:  # a chain's cuts reach every step
+            own[..., 0] = 0
+        errors[name] = envelope(own) + torch.finfo(own.dtype).eps ** ROUNDING * norm
+        if fault is not None:
+            errors[name][..., fault.step :] = torch.inf
+    best, roomy = replace(run, errors=errors).over(coarser), roomy and source._status.finished
+    obstacle = fault.reason if fault else PRECISION * roomy
+    return Verdict(best, best.within(tol) > source.steps, obstacle, roomy)
+
+
+def _without_bars(run: Evolution, losses: Tensor | None = None) -> Estimate:
+    settings = {**run._settings(), "chosen": run._KIND}
+    return Estimate(run._delivered(run._records), {}, settings, losses=losses)
+
+
+def _discarded(run: Estimate) -> Tensor:
+    return torch.stack([step.discarded_weight for step in run.steps], -1)
+
+
+def _shown(run: Evolution, array: Tensor) -> Tensor:
+    """An array [batch, ...] of the solver as users get it."""
+    return run._delivered(array if run.quench.batch is not None else array[0])

@@ -17,7 +17,7 @@ import torch_transverse as tt
 from benchmarks.peers.ising import exact_rate, exact_z
 from tests.oracles.free_fermions import continuous_z
 
-MAX_BOND = 128
+MAX_BOND, MOST_FOR_THE_CONE = 128, 54
 ROUNDING = 1e-10  # smaller true errors count for the coverage, but not for bar / error
 REFERENCE_BONDS = (64, 96)
 REFERENCE_GAP = 1e-6  # a TEBD reference ends where its two bonds differ by more
@@ -167,7 +167,8 @@ def drawn(seed, cache=None, family=None):
 
 def observable_trial(family, case, tol, algorithm="auto"):
     problem = case.quench, case.steps, case.name
-    result = tt.converge(*problem, tol, MAX_BOND, False, algorithm=algorithm)
+    most = MAX_BOND if algorithm == "auto" and not case.quench.sites else MOST_FOR_THE_CONE
+    result = tt.converge(*problem, tol, most, False, algorithm=algorithm)
     errors = abs(result.values[case.name].numpy(force=True) - case.exact)[1:].ravel()
     bars = result.errors[case.name].numpy(force=True)[1:].ravel()
     return Trial(family, errors, bars, result.settings["max_bond"], result.converged)

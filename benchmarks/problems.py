@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 import torch_transverse as tt
+from benchmarks.peers import ising
 from benchmarks.peers.ising import exact_z
 from benchmarks.timing import evolution
 
@@ -16,10 +17,10 @@ HERE = Path(__file__).parent
 
 class Problem(NamedTuple):
     model: object
-    state: str
+    state: object
     dt: float
     steps: int
-    names: list[str]
+    names: list[str] | dict
     tolerance: float
     exact: Callable[[], np.ndarray]
 
@@ -47,9 +48,22 @@ def _integrable():
     return np.stack([np.zeros(100), exact_z(1, 0.7, 0.1, 100)], 1)
 
 
+def _rotated(problem):
+    """The integrable chain typed as matrices, in a basis in which no symmetry is diagonal."""
+    u = ising.rotation(0.4, ising.X) @ ising.rotation(0.7, ising.Y) @ ising.rotation(0.2, ising.Z)
+    x, z = (u @ pauli @ u.conj().T for pauli in (ising.X, ising.Z))
+    model = tt.NearestNeighbor(-np.kron(x, x), field=-0.7 * z)
+    return problem._replace(model=model, state=u @ ising.STATES["up"], names={"X": x, "Z": z})
+
+
 _chaotic = partial(stored, "peers/chaotic", slice(1, 3))
 INTEGRABLE = Problem(tt.Ising(1, 0.7), "up", 0.1, 100, ["X", "Z"], 1e-4, _integrable)
 CHAOTIC = Problem(tt.Ising(1, -1.05, 0.5), "+y", 0.1, 80, ["X", "Z"], 1.5e-3, _chaotic)
+ROTATED = _rotated(INTEGRABLE)
+NEEL, SHORT = (
+    Problem(tt.XXZ(1, 0.5), "neel", 0.25, n, ["Sz"], 1.5e-3, lambda n=n: stored("peers/xxz")[:n])
+    for n in (56, 32)
+)
 XXZ = interacting(tt.XXZ(1, 0.5), "neel", 0.1, 80, "Sz", 1e-3, "references/xxz")
 POTTS = interacting(tt.Potts(1, 1), "+", 0.1, 25, "tau", 1e-3, "references/potts")
 OTHERS = {

@@ -120,7 +120,7 @@ def entangled(**options):
     ("run", "suggests_tebd"),
     [
         (lambda: tt.LightCone(large_spins(), 2), True),
-        (lambda: tt.converge(large_spins(), 2), True),
+        (lambda: tt.converge(large_spins(), 2, algorithm="LightCone"), True),
         (lambda: tt.PowerMethod(large_spins().expectation("Sz", 2)), True),
         (lambda: tt.LightCone(entangled(), 2), True),
         (lambda: large_spins().expectation("Sz", 2).column(), False),

@@ -1,5 +1,6 @@
 import itertools
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +14,9 @@ from torch_transverse.algorithms.cone.solver import Cone
 from torch_transverse.runtime import ladder
 
 pytestmark = pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning")
+
+BOTH = pytest.mark.parametrize("algorithm", ["LightCone", "TEBD"])
+by_cone = partial(tt.converge, algorithm="LightCone")
 
 
 def ising(device, g=0.7, dt=0.2, **options):
@@ -38,12 +42,12 @@ def warned_once(pattern, *args, **options):
     return result
 
 
-def failing(monkeypatch, bond, after, error):
-    """Make the cones of one bond raise once they have measured some steps."""
+def failing(monkeypatch, bonds, after, error):
+    """Make the cones of some bonds raise once they have measured some steps."""
     advance = Cone.advance
 
     def faulty(cone, state):
-        if cone.truncation.max_bond == bond and state.settled >= after:
+        if cone.truncation.max_bond in bonds and state.settled >= after:
             raise error
         return advance(cone, state)
 
@@ -51,17 +55,24 @@ def failing(monkeypatch, bond, after, error):
 
 
 @pytest.mark.parametrize("largest", [1, 2, 5, 16, 21, 27, 28, 128, 10**9])
-def test_ladder_rises_geometrically_to_max_bond(largest):
-    bonds = np.array(list(ladder.Goal.checked(1e-3, largest, None, None).bonds()), dtype=float)
+@pytest.mark.parametrize("excess", [0, 10, 1e9])
+def test_ladder_rises_geometrically_to_max_bond(largest, excess):
+    goal = ladder.Goal.checked(1e-3, largest, None, None)
+    bonds = [goal.first_bond(16)]
+    while bond := goal.next_bond(bonds[-1], excess):
+        bonds.append(bond)
+    bonds = np.array(bonds, dtype=float)
     assert bonds[-1] == largest and (len(bonds) > 1 or largest == 1)
     assert (bonds[1:] >= 1.25 * bonds[:-1]).all()
     assert (np.cumsum(bonds**2) < 2.6 * bonds**2).all()
 
 
-def test_bond_rises_until_the_tolerance_is_met(device, tmp_path):
-    result = tt.converge(ising(device), 24, ["Z", "energy"], tol=1e-7)
+@BOTH
+def test_bond_rises_until_the_tolerance_is_met(device, tmp_path, algorithm):
+    result = tt.converge(ising(device), 24, ["Z", "energy"], 1e-7, 256, algorithm=algorithm)
+    assert result.settings["chosen"] == algorithm
     assert result.converged is True and result.trusted_until == pytest.approx(4.8)
-    assert len(result.settings["bonds"]) > 2 and result.errors["Z"].device == device
+    assert len(result.settings["bonds"]) > 1 and result.errors["Z"].device == device
     assert max(error.max() for error in result.errors.values()) <= 1e-7
     assert covered(result, exact(24)) >= 0.95
     result.save(tmp_path / "result.pt")
@@ -70,7 +81,7 @@ def test_bond_rises_until_the_tolerance_is_met(device, tmp_path):
 
 @pytest.mark.parametrize("steps", [0, 1, 3])
 def test_one_run_is_enough_if_its_bond_never_fills(device, steps, capsys):
-    result = tt.converge(ising(device), steps, tol=1e-7, max_bond=10**9, progress=True)
+    result = by_cone(ising(device), steps, tol=1e-7, max_bond=10**9, progress=True)
     assert result.converged and result.settings["bonds"] == [16]
     assert covered(result, exact(steps)) == 1
     assert "bond 16" in capsys.readouterr().err
@@ -99,8 +110,10 @@ def test_single_precision_counts_the_width_that_all_bonds_share(device):
     assert covered(result, exact(40, dt=0.1)) >= 0.95
 
 
-def test_max_bond_too_small(device):
-    result = warned_once("only up to t = .*max_bond=8", ising(device), 30, tol=1e-3, max_bond=8)
+@pytest.mark.parametrize("algorithm", ["auto", "LightCone", "TEBD"])
+def test_max_bond_too_small(device, algorithm):
+    options = {"tol": 1e-3, "max_bond": 8, "algorithm": algorithm}
+    result = warned_once("only up to t = .*max_bond=8", ising(device), 30, **options)
     last = round(result.trusted_until / 0.2)
     assert len(result.times) == 31 and 3 < last < 30
     assert result.errors["Z"][last] <= 1e-3 < result.errors["Z"][last + 1]
@@ -112,16 +125,24 @@ def test_one_bond_alone_has_only_the_trivial_bar(device):
     assert result.trusted_until == 0 and covered(result, exact(5)) == 1
 
 
-def test_tolerance_below_rounding(device):
-    result = warned_once("at no time.*precision", ising(device), 2, tol=1e-18)
-    assert result.settings["bonds"] == [16]
+@BOTH
+def test_tolerance_below_rounding(device, algorithm):
+    result = warned_once("at no time.*precision", ising(device), 2, tol=1e-18, algorithm=algorithm)
+    assert len(result.settings["bonds"]) == 1
 
 
 @pytest.mark.parametrize("trotter", [False, True])
-def test_time_budget(device, monkeypatch, trotter):
+@BOTH
+def test_time_budget(device, monkeypatch, trotter, algorithm):
     monkeypatch.setattr(ladder, "monotonic", itertools.count().__next__)
     result = warned_once(
-        "time_budget", ising(device), 60, tol=1e-3, time_budget=24, trotter=trotter
+        "time_budget",
+        ising(device),
+        60,
+        tol=1e-3,
+        time_budget=24 if algorithm == "LightCone" else 70,
+        trotter=trotter,
+        algorithm=algorithm,
     )
     assert 1 < len(result.times) < 61
     assert (
@@ -130,22 +151,22 @@ def test_time_budget(device, monkeypatch, trotter):
 
 
 def test_lack_of_memory_keeps_the_steps_of_both_runs(device, monkeypatch):
-    failing(monkeypatch, 30, 6, MemoryError("no room"))
-    result = warned_once("bond 30 stopped: no room", ising(device), 20, tol=1e-8)
-    assert len(result.times) == 21 and result.bond_dims[5] > 22 == result.bond_dims[-1]
+    failing(monkeypatch, range(17, 99), 6, MemoryError("no room"))
+    result = warned_once("stopped: no room", ising(device), 20, tol=1e-8, algorithm="LightCone")
+    assert len(result.times) == 21 and result.bond_dims[5] > 16 == result.bond_dims[-1]
     assert covered(result, exact(20)) >= 0.95
 
 
 def test_a_blow_up_is_left_behind(device, monkeypatch):
-    failing(monkeypatch, 16, 6, ArithmeticError("not finite"))
-    result = tt.converge(ising(device), 14, tol=1e-3)
+    failing(monkeypatch, [16], 6, ArithmeticError("not finite"))
+    result = by_cone(ising(device), 14, tol=1e-4)
     assert result.settings["bonds"] == [16, 22, 30] and covered(result, exact(14)) >= 0.9
 
 
 def test_failure_before_any_step_is_raised(device, monkeypatch):
-    failing(monkeypatch, 16, 0, MemoryError("no room"))
+    failing(monkeypatch, [16], 0, MemoryError("no room"))
     with pytest.raises(MemoryError):
-        tt.converge(ising(device), 5)
+        by_cone(ising(device), 5)
 
 
 @pytest.mark.parametrize(("order", "dt", "tol"), [(2, 0.2, 2e-4), (2, -0.2, 1e-2), (4, 0.3, 1e-4)])
@@ -191,6 +212,7 @@ def test_extrapolation_stops_where_the_bond_is_the_obstacle(device):
         {"progress": "on"},
         {"observables": []},
         {"quench": "Ising"},
+        {"algorithm": "DMRG"},
     ],
 )
 def test_bad_input_is_named(device, bad):
@@ -201,8 +223,10 @@ def test_bad_input_is_named(device, bad):
 def test_refusals(device):
     with pytest.raises(ValueError, match="no time step"):
         tt.converge(tt.Quench(tt.KickedIsing(1, 1), "up", device=device), 3, trotter=True)
-    with pytest.raises(ValueError, match="infinite chain"):
-        tt.converge(ising(device, sites=4), 3)
+    with pytest.raises(ValueError, match="an infinite chain"):
+        by_cone(ising(device, sites=4), 3)
+    with pytest.raises(ValueError, match="a finite chain"):
+        tt.converge(ising(device), 3, algorithm="FiniteChain")
     with pytest.raises(TypeError, match="converge_rate"):
         tt.converge(ising(device).amplitude(3), 3)
 

@@ -152,6 +152,13 @@ class Cone(Solver[ConeState]):
         reason = "temporal MPS carry no gradient; differentiate the observables"
         return without_gradient(mps, grid.sources, reason)
 
+    def revisions(self, state: ConeState, count: int) -> dict[Window, Tensor]:
+        """How far [batch, step, n] the latest boundaries would move the first settled readings."""
+        return {
+            window: self._densities(state, window, range(count)) - torch.stack(r.settled[:count], 1)
+            for window, r in state.readings.items()
+        }
+
     @cached_property
     def policy(self) -> Policy:
         settings = self.arranged.recipe, self.grid, self.truncation, self.options.damping
@@ -196,8 +203,8 @@ class Cone(Solver[ConeState]):
         if new.full:
             new = policy.damped(new, self._height(state.generation + 2))
         new = new.scaled({cut: -log.real / 2 for cut, log in log_traces.items()})
-        grown = {"boundaries": new, "drift": drift, "loss": loss, "blindness": None}
-        return replace(state, generation=state.generation + 1, **grown)
+        grown = replace(state, generation=state.generation + 1, boundaries=new)
+        return replace(grown, drift=drift, loss=loss, blindness=None)
 
     def _aimed(
         self, plain: Environments, boundaries: Boundaries, cut: int

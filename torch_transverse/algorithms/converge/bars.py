@@ -24,9 +24,11 @@ from torch_transverse.models.step import reading_times
 from torch_transverse.networks.quench import Quench
 from torch_transverse.runtime.ladder import Verdict
 
-# The last generation's change c of a value counts `_CHANGE` times. As far as it is above the noise
-# of the truncation, it is the cone's edge passing, and only the share slope × c of it is left.
-_CHANGE, _NOISE, _SLOPE, _LEAST_SHARE, _MOST_SHARE = 2.4, 0.008, 100, 0.04, 0.5
+# The last generation's change c of a value is noise, up to `_NOISE` times the root of the losses.
+# The rest is the cone's edge passing, of which only the share slope × c is still to come.
+_NOISE, _SLOPE, _LEAST_SHARE, _MOST_SHARE = 0.008, 100, 0.04, 0.5
+_CHANGE, _REVISION = 2.4, 3.1  # the weights of that change, and of the one up to the final columns
+_SAME = 100  # times the precision: a revision by nothing but rounding
 _BAR = 3  # a bar over the error of the run before it
 # TEBD errs by the root of the weight that it drops, times these for kets and for mixed states.
 DROPPED = {False: 0.1, True: 4.0}
@@ -35,9 +37,10 @@ DROPPED = {False: 0.1, True: 4.0}
 def judge_cone(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict[Estimate]:
     """The error of the truncation, and that of the cone's width."""
     state, solver, count = cone._position.state, cone._solver, len(cone._records)
-    moved = {w: torch.stack(r.changes[:count], 1) for w, r in state.readings.items()}
+    changed = {w: torch.stack(r.changes[:count], 1) for w, r in state.readings.items()}
     with torch.no_grad():
-        moves = solver._measurement.values(moved, slice(count))
+        moves = solver._measurement.values(changed, slice(count))
+        revisions = solver._measurement.values(solver.revisions(state, count), slice(count))
     changes, losses = (
         _shown(cone, state.changes(count)),
         _shown(cone, torch.stack(state.losses[:count], 1)),
@@ -49,9 +52,14 @@ def judge_cone(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict
     def size(name: str, norm: Tensor) -> Tensor:
         if not state.boundaries.full:  # only the cutoff has acted, on a normalised vector
             return (_discarded(run).sqrt() + changes.maximum(to_come)) * norm
-        move = _shown(cone, moves[name].abs())
+        move, revision = _shown(cone, moves[name].abs()), _shown(cone, revisions[name].abs())
         least = move * (_SLOPE * changes).clamp(_LEAST_SHARE, _MOST_SHARE)
         last = _CHANGE * (_NOISE * losses.sqrt() * norm).clamp(least, move)
+        # The final columns show what was still to come, unless a step has settled with them.
+        unrevised = revision <= _SAME * torch.finfo(move.dtype).eps * norm
+        last = envelope(last).minimum(
+            envelope(torch.where(unrevised, last / 2, _REVISION * revision))
+        )
         return SAFETY * run.distance(coarser, name) * run.gain(coarser) + last + to_come * norm
 
     verdict = _verdict(tol, cone, run, coarser, size, roomy=not state.boundaries.full)

@@ -57,7 +57,9 @@ def over_bonds(
         *_, last = climb(goal, chain, judge, label, first, _FIRST_SHARE)
         return _best([last], goal)
     cone, tebd = _Cones(problem, goal, label, first), _Scouted(problem, goal, label)
-    tracks = {"auto": [tebd, cone], "TEBD": [tebd], "LightCone": [cone]}[algorithm]
+    tracks: list[_Cones | _Scouted] = [tebd, cone]
+    if algorithm != "auto":
+        tracks.remove(cone if algorithm == "TEBD" else tebd)
     states: dict[_Cones | _Scouted, Climb] = {}
     while tracks:
         if len(tracks) == 2:
@@ -67,8 +69,7 @@ def over_bonds(
         if state.obstacle in ("", OUT_OF_TIME):
             break
         if state.following is None:  # the other one gets its turn, unless it is hopeless
-            tracks = [t for t in tracks if t is not track and (t is cone or tebd.cost() < math.inf)]
-            tracks = tracks if cone.fits else [t for t in tracks if t is tebd]
+            tracks = [other for other in tracks if other is not track and other.is_possible]
     return _best(list(states.values()), goal)
 
 
@@ -81,7 +82,7 @@ class _Cones:
         self._ladder = climb(goal, self._run_at, judge, f"{label}, LightCone", first, _FIRST_SHARE)
 
     @property
-    def fits(self) -> bool:
+    def is_possible(self) -> bool:
         """Whether the memory holds its columns."""
         return self._network is not None
 
@@ -124,6 +125,11 @@ class _Scouted:
     def __init__(self, problem: tuple, goal: Goal, label: str) -> None:
         self._problem, self._goal, self._label = problem, goal, f"{label}, TEBD"
         self._latest: Climb | None = None
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether `max_bond` may do."""
+        return self.cost(hopeful=True) < math.inf
 
     def cost(self, hopeful: bool = False) -> float:
         """That of the runs up to the next error bar; infinite if `max_bond` will not do."""

@@ -11,7 +11,7 @@ from torch_transverse.results.observables import Step
 
 # These are fitted together with those of `bars.py`; `python -m benchmarks.error_bars` checks them.
 SAFETY = 1.5  # covers an error that falls to 0.6 of itself, or less, from one bond to the next
-_POWER = 0.4  # errors fall at least as this power of the weight dropped
+_POWER = 0.45  # errors fall at least as this power of the weight dropped
 _LEAST_RATIO = 1e-3  # of the weights that two runs drop, beyond which other errors take over
 ROUNDING = 0.7  # no bar is below the precision to this power
 

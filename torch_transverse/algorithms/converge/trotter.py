@@ -12,7 +12,13 @@ from torch_transverse.runtime.ladder import OUT_OF_TIME, Goal
 _HALVINGS = 5  # the last run then has 32 times the steps, and takes 32 times as long or more
 _FIRST_SHARE = 1 / 4  # of the time: the run at dt / 2 must follow, and takes twice as long
 _SHARE = 1 / 3  # of the tolerance for each run; extrapolating raises their errors by up to 5/3
-_OF_A_RUN = ("max_bond", "cutoff", "bonds", "damping")  # the settings that the finest run gives
+_OF_A_RUN = (
+    "chosen",
+    "max_bond",
+    "cutoff",
+    "bonds",
+    "damping",
+)  # the settings that the finest run gives
 
 
 def continuum(quench: Quench, steps: int, observables: Any, goal: Goal, algorithm: str) -> Estimate:
@@ -26,9 +32,9 @@ def continuum(quench: Quench, steps: int, observables: Any, goal: Goal, algorith
     settings = coarse.settings
     for halvings in range(1, _HALVINGS + 1):
         finer.dt, stride = quench.dt / 2**halvings, 2**halvings
-        chosen, first = coarse.settings["chosen"], coarse.settings["bonds"][-2:][0]
+        first = None if coarse.settings["chosen"] == "TEBD" else coarse.settings["bonds"][-2:][0]
         problem = finer, steps * stride, observables
-        fine = _thinned(over_bonds(*problem, each, chosen, first), stride)
+        fine = _thinned(over_bonds(*problem, each, algorithm, first), stride)
         earlier, limit = limit, _extrapolated(coarse, fine, quench.order)
         # The first limit errs by less than its own correction. Each later one errs 2^(order + 1)
         # times less than the one before, or better, so half of their distance is ample.

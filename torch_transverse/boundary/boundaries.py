@@ -30,6 +30,7 @@ class Boundaries:
         cell: The period of the cuts. None is a strip of sites with two ends.
         fresh: The cuts of a unit cell that the latest generation renewed.
         damping: The gauge that the boundaries are in.
+        single: Whether they are in single precision, although the network is in double.
         full: Whether `max_bond` has been too small for the RDM, so that the RTM has taken over.
         exact: The members of a batch that the bond still holds exactly, although it is full.
         resolved: The layers at which the latest RTM dropped more than rounding error.
@@ -44,6 +45,7 @@ class Boundaries:
     full: bool = False
     exact: tuple[int, ...] = ()
     resolved: tuple[int, ...] = ()
+    single: bool = False
     _kept: dict[tuple[int, int], Environments] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -111,7 +113,7 @@ class Boundaries:
 
     def renewed(self, pairs: Mapping[int, Compressed]) -> "Boundaries":
         """With new pairs at some cuts; on an infinite chain those are the next generation."""
-        dropped = {cut: pair.discarded for cut, pair in pairs.items()}
+        dropped = {cut: pair.discarded.to(pair.vectors[0].log_scale) for cut, pair in pairs.items()}
         return replace(
             self,
             lefts=self.lefts | {cut: pair.vectors[0] for cut, pair in pairs.items()},
@@ -133,13 +135,14 @@ class Boundaries:
         return self._mapped(lambda b, cut: b.scaled(log_factors[cut]) if cut in log_factors else b)
 
     def regauged(self, old: Grid, new: Grid) -> "Boundaries":
-        """The same boundaries, in the gauge of `new` in place of that of `old`."""
+        """The same boundaries, in the gauge and precision of `new` in place of those of `old`."""
 
         def moved(boundary: Boundary, cut: int) -> Boundary:
             ratios = zip(boundary.tensors, old.weights(cut), new.weights(cut))
-            return boundary._replace(tensors=[a * (w / v)[:, None, :, None] for a, v, w in ratios])
+            tensors = [new.rounded(a * (w / v)[:, None, :, None]) for a, v, w in ratios]
+            return boundary._replace(tensors=tensors)
 
-        return replace(self._mapped(moved), damping=new.damping)
+        return replace(self._mapped(moved), damping=new.damping, single=new.single)
 
     def _mapped(self, function: Callable[[Boundary, int], Boundary]) -> "Boundaries":
         """Mirror images stay one object."""

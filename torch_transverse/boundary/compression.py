@@ -22,7 +22,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.sectors import Sectors
-from torch_transverse.boundary.split_gates import Outers
+from torch_transverse.boundary.split_gates import outer
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg import orthogonal_eig, svd
 from torch_transverse.linalg.factorisations import triangular
@@ -40,7 +40,6 @@ class Product(NamedTuple):
 
     column: Column
     vector: Boundary
-    outers: Outers
 
 
 class Cut(NamedTuple):
@@ -106,17 +105,16 @@ def compress_pair(
         symmetric: Whether the two are mirror images, so that one vector stands for both.
     """
     left, right = environments.columns
-    sides = [(left.mirrored(), environments.left), (right, environments.right)]
-    sides = sides[symmetric and truncation.method != "rtm" :]
+    products = [Product(left.mirrored(), environments.left), Product(right, environments.right)]
+    products = products[symmetric and truncation.method != "rtm" :]
     if truncation.method == "rdm":
-        parts = [compress_alone(*side, truncation) for side in sides]
+        parts = [compress_alone(*product, truncation) for product in products]
         vectors, shares = [part.vectors[0] for part in parts], [part.shares for part in parts]
         return Compressed(vectors, parts[-1].weights, torch.stack(shares).amax(0))
     if truncation.direction == "from_final":
         forwards, blind = replace(truncation, direction="from_initial"), Guide(guide.careful)
         return compress_pair(environments.flipped(), forwards, symmetric, blind).flipped()
 
-    products = [Product(*s, o) for s, o in zip(sides, environments.outers[-len(sides) :])]
     if truncation.method == "rtm_eig":
         return _descend(
             products, lambda t, blocks: _cut_rtm_eig(environments.transition(t), blocks, truncation)
@@ -142,11 +140,10 @@ def compress_alone(column: Column, vector: Boundary, truncation: Truncation) -> 
             return rough
     memory.require(4 * entries, column.bottom, "the exact RDM of a column", "lower max_bond")
 
-    product = Product(column, vector, Outers(column.blocks, vector.tensors))
     factor, factors = column.bottom[:, None], []  # P[batch, n, (bond, vertical)]; P†P is the past
     for t, (block, tensor) in enumerate(zip(column.blocks, vector.tensors)):
         if block.halves and not block.halves.left_first:
-            factor = torch.bmm(factor, product.outers[t])
+            factor = torch.bmm(factor, outer(block, tensor))
         factors.append(factor)
         if t + 1 == len(vector.tensors):
             break
@@ -163,8 +160,10 @@ def compress_alone(column: Column, vector: Boundary, truncation: Truncation) -> 
         factor = factor.flatten(3, 4).flatten(1, 2)
         factor = triangular(factor / vector_norm(factor, dim=(1, 2), keepdim=True))
         if block.halves and block.halves.left_first:
-            factor = torch.bmm(factor, product.outers[t])
-    return _descend([product], lambda t, blocks: _cut_rdm(factors[t], blocks, truncation))
+            factor = torch.bmm(factor, outer(block, tensor))
+    return _descend(
+        [Product(column, vector)], lambda t, blocks: _cut_rdm(factors[t], blocks, truncation)
+    )
 
 
 def compress_squared(column: Column, vector: Boundary, truncation: Truncation) -> Compressed:
@@ -245,10 +244,10 @@ def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut
         blocks = [_block(product, t, carry) for product, carry in zip(products, carries)]
         new = cut(t, blocks) if t else Cut(blocks, [], blocks[0])
         cuts.append(new._replace(carries=[], tensors=[]))
-        for side, (column, _, outers) in enumerate(products):
+        for side, (column, vector) in enumerate(products):
             carry, halves = new.carries[side], column.blocks[t].halves
             if halves and not halves.left_first:
-                carry = torch.bmm(outers[t], carry)
+                carry = torch.bmm(outer(column.blocks[t], vector.tensors[t]), carry)
             carry = carry if t else torch.bmm(column.bottom[:, None], carry)
             norms[side].append(norm := vector_norm(carry, dim=(1, 2), keepdim=True))
             tensor = new.tensors[side] if t else carry / norm
@@ -257,7 +256,7 @@ def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut
             carries[side] = carry / norm
 
     vectors = []
-    for (column, vector, _), made, scales in zip(products, tensors, norms):
+    for (column, vector), made, scales in zip(products, tensors, norms):
         scales = scales or [(column.bottom * column.top).sum(1).abs()[:, None, None]]
         log_scale = vector.log_scale + torch.cat(scales, 1).log().sum((1, 2))
         vectors.append(Boundary(made[::-1], log_scale))
@@ -267,12 +266,12 @@ def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut
 def _block(product: Product, t: int, carry: Tensor) -> Tensor:
     """A site of E|R⟩ times the carry, down to its new leg: [batch, (bond, in), (leg, future)]."""
     block, (batch, _, future) = product.column.blocks[t], carry.shape
-    if block.halves:
+    tensor = product.vector.tensors[t]
+    if block.halves and not (block.halves.left_first and block.is_small):
         if block.halves.left_first:
-            carry = torch.bmm(product.outers[t], carry)
+            carry = torch.bmm(outer(block, tensor), carry)
         _, _, leg, out = block.halves.left.shape
         return (block.inner @ carry.reshape(batch, -1, out, future)).view(batch, -1, leg * future)
-    tensor = product.vector.tensors[t]
     x = torch.bmm(tensor.flatten(1, 2), carry.reshape(batch, tensor.shape[3], -1))
     x = block.downward @ x.view(batch, tensor.shape[1], -1, future)
     return x.view(batch, -1, block.shape[1] * future)

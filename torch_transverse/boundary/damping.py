@@ -8,6 +8,7 @@ of how far the chain is from free.
 `python -m benchmarks ideas` shows what the choice gains, and `reach` that it is stable.
 """
 
+import math
 from bisect import bisect_left
 from functools import reduce
 from itertools import accumulate
@@ -114,4 +115,4 @@ def next_damping(damping: float, lowest: float, discarded: float) -> float:
     """
     ratio = (_RESOLVED / max(discarded, _RESOLVED / 2**_POWER)) ** (1 / _POWER)
     wanted = min(max(lowest, damping * ratio), 1.0)
-    return damping if abs(wanted / damping - 1) < _WORTHWHILE else wanted
+    return damping if abs(math.log(wanted / damping)) < _WORTHWHILE else wanted

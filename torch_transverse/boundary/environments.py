@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from operator import is_
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.split_gates import Outers, lifted
+from torch_transverse.boundary.split_gates import lifted
 from torch_transverse.networks.column import Block, Column, kron
 
 
@@ -37,14 +36,6 @@ class Environments:
         self._recent = {0: self._held[0]}  # the stretch above one held environment
         self._below_gate: dict[int, Tensor] = {}  # for the layers of the stretches in hand
         self._norms: list[Tensor] = []
-
-    @cached_property
-    def outers(self) -> tuple[Outers, Outers]:
-        """Those of the two sides of a pair of columns."""
-        (left, right), tensors = self.columns, self.right.tensors
-        blocks, on_right = left.mirrored().blocks, Outers(right.blocks, tensors)
-        same = blocks == right.blocks and all(map(is_, self.left.tensors, tensors))
-        return on_right if same else Outers(blocks, self.left.tensors), on_right
 
     def past(self, height: int) -> Tensor:
         """The environment of the first `height` layers, at unit norm if there are any."""
@@ -108,11 +99,9 @@ class Environments:
         past, blocks = self._recent[t], [column.blocks[t] for column in self.columns]
         if len(blocks) != 2 or blocks[0].halves is None or blocks[1].halves is None:
             return extend(past, self.left.tensors[t], blocks, self.right.tensors[t])
-        left, right = self.outers
-        on_left, on_right = right.both(t)
-        on_left = on_left if left is right else left[t]
+        on_left, on_right = self.left.tensors[t], self.right.tensors[t]
         self._below_gate[t], past = lifted(past, blocks[0].mirrored, on_left, blocks[1], on_right)
-        return past.view(past.shape[0], self.left.tensors[t].shape[3], -1)
+        return past.view(past.shape[0], on_left.shape[3], -1)
 
     def _climb(self, t: int) -> None:
         past = self._lifted(t)

@@ -9,6 +9,8 @@ smaller bond. But it drops the rest however large that is, and a symmetry can bl
     from then on, in a folded network           the RTM at a full bond, damped, and in Z₂
                                                 sectors if the network has them
 
+A cone goes on in single precision once its truncation dwarfs the rounding of that.
+
 A named method is applied as it stands.
 """
 
@@ -23,6 +25,7 @@ from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.compression import Compressed, Guide, compress_alone, compress_pair
 from torch_transverse.boundary.damping import (
+    MILD,
     actions,
     lowest_damping,
     next_damping,
@@ -39,6 +42,8 @@ from torch_transverse.networks.recipe import Recipe
 _CUTOFF = 1e-15  # of the RDM's weights, which are squares: it leaves errors of about 1e-7
 _NOISE = 10  # times the precision squared: the least weight that single precision resolves
 _LOSSLESS = 1e3  # times the precision: amplitudes below this are the rounding of a whole sweep
+_COARSE = 1e-6  # a share dropped whose error is ten times that of single precision, or more
+_ROUNDED_BOND = 24  # below it the time goes into calls
 _FAR = 1 / 4  # a damping this much stronger lowers the error by more than a second sweep costs
 
 Columns = Callable[[Boundaries, int], Environments]  # the two at a cut
@@ -69,7 +74,7 @@ class Policy:
     bearable: float = 0.0
     final_partner: bool = False
     sectors: bool = False
-    _gauges: dict[float, Grid] = field(default_factory=dict, init=False, repr=False)
+    _gauges: dict[tuple[float, bool], Grid] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def staged(self) -> bool:
@@ -91,12 +96,16 @@ class Policy:
             return self.truncation
         return replace(self.by_rdm, solver="qr" if uses_subspace(self.truncation) else "full")
 
-    def gauge(self, damping: float) -> Grid:
+    def gauge(self, damping: float, single: bool = False) -> Grid:
         """The network at a damping."""
-        if damping not in self._gauges:
+        if (damping, single) not in self._gauges:
             self._gauges.clear()
-            self._gauges[damping] = self.grid.changed(damping=damping)
-        return self._gauges[damping]
+            self._gauges[damping, single] = self.grid.changed(damping=damping, single=single)
+        return self._gauges[damping, single]
+
+    def grid_of(self, boundaries: Boundaries) -> Grid:
+        """The network in the gauge and the precision of some boundaries."""
+        return self.gauge(boundaries.damping, boundaries.single)
 
     def absorbed(self, column: Column, boundary: Boundary) -> Compressed:
         """E|R⟩, fit for any partner. A left boundary takes the mirrored column."""
@@ -165,12 +174,20 @@ class Policy:
 
     def damped(self, boundaries: Boundaries, height: int) -> Boundaries:
         """The boundaries in the second stage's gauge for the next cuts, of `height` layers."""
-        return self._regauged(boundaries, self._damping(boundaries, height))
+        damping = self._damping(boundaries, height)
+        single = self._may_round and damping >= MILD and not boundaries.exact
+        if single and not boundaries.single:
+            single = boundaries.most_discarded > _COARSE and (
+                self.grid.batch == 1 or bool(boundaries.discarded.min() > _COARSE)
+            )
+        return self._regauged(boundaries, damping, single)
 
     def adopted(self, boundaries: Boundaries) -> Boundaries:
         """Boundaries from elsewhere. A named method has no stages, and keeps to one gauge."""
         if self.staged:
-            return boundaries
+            return self._regauged(
+                boundaries, boundaries.damping, boundaries.single and self._may_round
+            )
         return self._regauged(replace(boundaries, full=False, exact=()), self.damping or 1.0)
 
     def _damping(self, latest: Boundaries, height: int) -> float:
@@ -181,15 +198,24 @@ class Policy:
         precision = torch.finfo(self.grid.space.dtype).eps
         return next_damping(latest.damping, lowest, latest.most_discarded / precision)
 
-    def _regauged(self, boundaries: Boundaries, damping: float) -> Boundaries:
-        if damping == boundaries.damping:
+    def _regauged(self, boundaries: Boundaries, damping: float, single: bool = False) -> Boundaries:
+        if (damping, single) == (boundaries.damping, boundaries.single):
             return boundaries
-        return boundaries.regauged(self.gauge(boundaries.damping), self.gauge(damping))
+        return boundaries.regauged(self.grid_of(boundaries), self.gauge(damping, single))
 
     def _guide(self, boundaries: Boundaries, cut: int) -> Guide:
         careful = boundaries.damping < 1 or self.truncation.method == "auto"
         parities = self._parities[cut] if boundaries.full and self._parities else None
-        return Guide(careful, boundaries.resolved, parities)
+        # Next to a coarse truncation, directions of no weight do no harm.
+        resolved = range(self.grid.height) if boundaries.single else boundaries.resolved
+        return Guide(careful, resolved, parities)
+
+    @cached_property
+    def _may_round(self) -> bool:
+        """A gradient needs all digits, and small matrices gain nothing."""
+        space, wide = self.grid.space, self.truncation.max_bond >= _ROUNDED_BOND
+        adapted = self.damping is None and not self.grid.sources
+        return wide and adapted and space.real and space.dtype == torch.complex128
 
     @cached_property
     def _lossless(self) -> Truncation:

@@ -39,6 +39,7 @@ def densities(
     if sides[1] is not sides[0]:
         right = sides[1].futures(grid.traces(window.site + window.width, "right"), heights[0])
     read = torch.stack([environments.window(h, left[h], right[h]) for h in heights], 1)
+    read = read.to(grid.tops[0].dtype) if grid.single else read
     return read / (read @ window_trace(grid, window.width)[:, None])
 
 

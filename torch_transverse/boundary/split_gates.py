@@ -10,7 +10,6 @@ into its boundary's tensor, which so becomes a matrix on (bond, vertical leg):
         |    |  |    |
 """
 
-from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import torch
@@ -18,37 +17,17 @@ from torch import Tensor
 
 from torch_transverse.networks.column import Block
 
-_SMALL = 2**15  # entries of an outer matrix that is worth keeping for the way down
-
 _GATES: WeakKeyDictionary[Block, WeakKeyDictionary[Block, Tensor]] = WeakKeyDictionary()
 
 
-class Outers:
-    """The outer halves of E|R⟩ with R's tensors, each as a matrix from below to above."""
+def outer(block: Block, tensor: Tensor) -> Tensor:
+    """A block's outer half with a boundary's tensor, as [batch, (bond, in), (bond, out)]."""
+    return _product(block, tensor).mT.flatten(3).flatten(1, 2)
 
-    def __init__(self, blocks: Sequence[Block], tensors: Sequence[Tensor]) -> None:
-        self._blocks, self._tensors = blocks, tensors
-        self._kept: dict[int, Tensor] = {}
 
-    def __getitem__(self, t: int) -> Tensor:
-        """That of layer t, as [batch, (bond, in), (bond, out)]."""
-        return self._kept[t] if t in self._kept else self._by_bond(t, self._product(t))
-
-    def both(self, t: int) -> tuple[Tensor, Tensor]:
-        """The same, and as [batch, (in, bond), (out, bond)]."""
-        by_bond = self._by_bond(t, product := self._product(t))
-        return by_bond, product.transpose(1, 2).reshape(by_bond.shape)
-
-    def _product(self, t: int) -> Tensor:
-        block, (batch, past, _, future) = self._blocks[t], self._tensors[t].shape
-        return (block.outer @ self._tensors[t]).view(batch, past, block.shape[0], -1, future)
-
-    def _by_bond(self, t: int, product: Tensor) -> Tensor:
-        batch, past, vertical, _, _ = product.shape
-        matrix = product.mT.reshape(batch, past * vertical, -1)
-        if matrix.numel() <= _SMALL:
-            self._kept[t] = matrix
-        return matrix
+def _product(block: Block, tensor: Tensor) -> Tensor:
+    batch, past, _, future = tensor.shape
+    return (block.outer @ tensor).view(batch, past, block.shape[0], -1, future)
 
 
 def lifted(
@@ -56,12 +35,18 @@ def lifted(
 ) -> tuple[Tensor, Tensor]:
     """The environment [batch, (bond, vertical), (vertical, bond)] below the gate, and above all.
 
-    Both blocks face as right ones do, so `left` is the mirror image of the left column's. The
-    outer matrix `on_left` has its bonds first, and `on_right` has them last.
+    Both blocks face as right ones do, so `left` is the mirror image of the left column's.
+
+    Args:
+        on_left: The left boundary's tensor.
+        on_right: The right one's.
     """
     assert left.halves and right.halves
-    a, b, gate = on_left.mT, on_right, _gate(left, right)
-    (batch, rows, _), columns = on_left.shape, b.shape[1]
+    b, gate = _product(right, on_right), _gate(left, right)
+    a = b if left is right and on_left is on_right else _product(left, on_left)
+    batch, rows, columns = b.shape[0], a.shape[1] * a.shape[2], b.shape[1] * b.shape[2]
+    a = a.mT.reshape(batch, rows, -1).mT  # from (bond, in) to (bond, out)
+    b = b.transpose(1, 2).reshape(batch, columns, -1)  # from (in, bond) to (out, bond)
     if not left.halves.left_first:
         past = torch.bmm(a, past.reshape(batch, rows, -1))
     if not right.halves.left_first:

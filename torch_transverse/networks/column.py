@@ -22,6 +22,7 @@ from torch import Tensor
 from torch_transverse.linalg.autograd import uncast
 from torch_transverse.machine import memory
 
+_SMALL_LEG = 9
 _LAYOUTS = 3  # of W: its own, and those that the kernels multiply by
 
 
@@ -60,6 +61,11 @@ class Block:
         left, right, left_first = self.halves
         first, second = (left, right) if left_first else (right, left)
         return first.shape[1], left.shape[2], right.shape[2], second.shape[3]
+
+    @cached_property
+    def is_small(self) -> bool:
+        """Whether W is as cheap to apply as its halves, as for Ising and Potts chains."""
+        return max(self.shape) <= min(self.shape[0], _SMALL_LEG)
 
     @cached_property
     def tensor(self) -> Tensor:

@@ -48,6 +48,7 @@ class Grid:
         sites: The length of a finite chain, whose ends need not be asked for.
         sources: Those of the arrays that the network was made from that require grad.
         log_size: The logarithm [batch], per site, of the scale of its steps that are not unitary.
+        single: Whether the real columns and traces are handed out in single precision.
     """
 
     layers: tuple[Layer, ...]
@@ -61,6 +62,7 @@ class Grid:
     damping: float = 1.0
     log_size: Tensor | float = 0.0
     insertion: Insertion | None = None
+    single: bool = False
     _cache: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -103,7 +105,7 @@ class Grid:
         memory.require(entries + _WORKING * largest, like, "building the network's columns", *ways)
 
     def changed(self, **fields: Any) -> "Grid":
-        """The network with another `damping` or `insertion`, which shares the folded tensors."""
+        """With another `damping`, `single` or `insertion`; it shares the folded tensors."""
         grid = replace(self, **fields)
         grid._cache.update({key: a for key, a in self._cache.items() if key[0] == "bare"})
         return grid
@@ -127,6 +129,10 @@ class Grid:
         pairs = self._map(lambda layer: self._tangent(layer, cut), self.layers[:height])
         left, right = ([pair[side] for pair in pairs] for side in (0, 1))
         return self._closed(cut - 1, left), self._closed(cut, right, live=True)
+
+    def rounded(self, array: Tensor) -> Tensor:
+        """A real array in the precision of the columns."""
+        return array.float() if self.single else array
 
     def zeros(self) -> Tensor:
         """A real 0 for each member of the batch."""
@@ -172,7 +178,7 @@ class Grid:
         bottom, top = (a[site % len(a)].expand(self.batch, -1) for a in (self.bottoms, self.tops))
         if not live:
             bottom, top = bottom.detach(), top.detach()
-        return Column(bottom, blocks, top)
+        return Column(self.rounded(bottom), blocks, self.rounded(top))
 
     @staticmethod
     def _map(function: Callable[[Layer], Any], layers: Sequence[Layer]) -> list[Any]:
@@ -238,7 +244,8 @@ class Grid:
 
     def _block(self, layer: Layer, site: int, ends: tuple[Side, ...]) -> Block:
         def make() -> Block:
-            return self._damped(self._bare(layer, site, ends), layer, site, ends)
+            block = self._damped(self._bare(layer, site, ends), layer, site, ends)
+            return block.mapped(self.rounded) if self.single else block
 
         return self._cached(make, "block", layer, site % layer.cell, ends)
 
@@ -256,7 +263,7 @@ class Grid:
             block = self._block(layer, cut - 1, ("left",))
         else:
             block = self._block(layer, cut, ("right",)).mirrored
-        below, above = (self.space.trace(math.isqrt(n))[0] for n in block.tensor.shape[1::3])
+        below, above = (self.rounded(self.space.trace(math.isqrt(n))[0]) for n in block.shape[::3])
         earlier, leg, later = (Index(block.tensor.shape[axis]) for axis in (1, 3, 4))
         neighbour = Labelled(block.tensor[:, :, 0], (earlier, leg, later))
         closed = Labelled(below / below.sum(), [earlier]) * neighbour * Labelled(above, [later])

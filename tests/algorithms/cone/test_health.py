@@ -4,10 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 
 import torch_transverse as tt
 from benchmarks.problems import OTHERS
 from tests.oracles.free_fermions import exact_z
+from torch_transverse.boundary import policy
 
 CONFINED = OTHERS["Ising g=0.5, h=0.2, +, 80 steps"]
 
@@ -54,3 +56,19 @@ def test_the_neel_state_has_no_floor(bond):
     quench = tt.Quench(tt.Ising(1, 0.7), "neel", 0.1, "cpu")
     errors, trusted = errors_and_trust(quench, 45, "Z", bond, neel_z(0.7, 0.1, 45))
     assert errors.max() < 1e-6 and trusted == 45
+
+
+def test_single_precision_waits_for_a_coarse_truncation(device, monkeypatch, tmp_path):
+    """The user sees double precision throughout, and no more error than without the shortcut."""
+    problem = OTHERS["Ising g=0.9, h=0.8, up, 45 steps"]
+    quench, exact = tt.Quench(problem.model, "up", 0.1, device), problem.exact()[:, 0]
+    cone = tt.LightCone(quench, 40, "Z", tt.Truncation(32), checkpoint=tmp_path / "cone.pt")
+    stages = [cone._position.state.boundaries.single for _ in cone]
+    assert not stages[0] and stages[-1]
+    result = tt.LightCone.resume(tmp_path / "cone.pt", steps=45, device=device).run()
+    assert result.values["Z"].dtype == cone.right.arrays[0].dtype == torch.complex128
+    assert result.discarded_weights.dtype == torch.float64
+    monkeypatch.setattr(policy, "_COARSE", 1)
+    double, _ = errors_and_trust(quench, 45, "Z", 32, exact)
+    errors = abs(result.values["Z"][1:].numpy(force=True) - exact)
+    assert errors.max() < 3 * double.max() < 3e-3

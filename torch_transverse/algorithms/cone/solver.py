@@ -144,7 +144,7 @@ class Cone(Solver[ConeState]):
 
     def shown(self, state: ConeState, side: Side, step: int) -> MPS:
         """A boundary at cut 0 up to a step, as users see it."""
-        grid = self.policy.gauge(state.boundaries.damping)
+        grid = self.policy.grid_of(state.boundaries)
         boundary = state.boundaries.around(0)[side == "right"]
         boundary = boundary.shortened(grid.traces(0, side), grid.heights[step])
         mps = to_mps(boundary, grid, 0, self.recipe.batch is not None)
@@ -192,14 +192,14 @@ class Cone(Solver[ConeState]):
         height, log_traces = self._height(state.generation + 1), {}
 
         def columns(old: Boundaries, cut: int) -> Environments:
-            environments = old.environments(policy.gauge(old.damping), cut - 1, 2, height)
+            environments = old.environments(policy.grid_of(old), cut - 1, 2, height)
             log_traces[cut] = environments.log_value
             return environments
 
         aimed = None if self.operator is None else self._aimed
         new, _ = policy.grown(state.boundaries, height, columns, aimed)
         drift = log_traces[new.fresh[-1]].abs() if state.generation else None
-        loss = new.discarded / weakest_weight(policy.gauge(new.damping))
+        loss = new.discarded / weakest_weight(policy.grid_of(new))
         if new.full:
             new = policy.damped(new, self._height(state.generation + 2))
         new = new.scaled({cut: -log.real / 2 for cut, log in log_traces.items()})
@@ -247,7 +247,7 @@ class Cone(Solver[ConeState]):
     def _densities(self, state: ConeState, window: Window, steps: range) -> Tensor:
         """A single site is read with its neighbour, through the next generation's two columns."""
         boundaries, wide = state.boundaries, Window(window.site, max(2, window.width))
-        grid, height = self.policy.gauge(boundaries.damping), self._height(state.generation + 1)
+        grid, height = self.policy.grid_of(boundaries), self._height(state.generation + 1)
         environments = boundaries.environments(grid, *wide, height, keep=wide.width == 2)
         read = densities(environments, boundaries.around(*wide), grid, wide, steps)
         read, trace = self.arranged.restored(read, wide, steps, grid.space), window_trace(grid, 1)

@@ -15,7 +15,7 @@ from torch_transverse.runtime.health import Fault, check
 # These health checks fail at an error of about 0.01.
 _MOST_ERROR, _MOST_DRIFT, _MOST_LOSS = 1e-2, 5e-2, 1e-3
 # The typical error is right within a factor of three: `python -m benchmarks.error_bars`.
-_FACTOR, _POWER, _MOST_TYPICAL = 0.14, 0.39, 2.2e-3
+_FACTOR, _MOST_TYPICAL = 0.54, 2.2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +49,14 @@ class ConeState:
         return torch.stack(sizes).amax(0)
 
     def typical_errors(self, count: int) -> Tensor:
-        """The likely error [batch, step] of an observable of norm 1, on the tuned path.
+        """The likely error [batch, step] of an observable of norm 1, at the steps settled last.
 
-        Errors add up with time. What the bond has dropped and how much the readings have trembled
-        each tell of them, and together they do so several times better.
+        Errors add up with time. The mean loss of a generation and the sum of the readings' changes
+        each tell of them, and together they do so several times better. Damping hides a part.
         """
-        lost = torch.stack(self.losses[:count], 1)
-        return _FACTOR * (lost * self.changes(count).cumsum(1)) ** _POWER
+        loss = torch.stack(self.losses[:count], 1) / self.generation
+        changes = self.changes(count).cumsum(1) / self.boundaries.damping
+        return _FACTOR * loss.sqrt() * changes ** (1 / 3)
 
 
 def faults(state: ConeState, steps: slice, grid: Grid, tuned: bool) -> list[Fault]:

@@ -5,7 +5,5 @@ from benchmarks.timing import measured
 
 
 def main(device):
-    for g, state in ((0.7, "up"), (1.3, "up"), (0.7, "+")):
-        problem = free(1, g, state, 0.1, 400, 1e-3)
-        entry = measured(problem.runner(device), problem.exact(), 64)
-        print(f"Ising g={g}, {state}, 400 steps: {entry}", flush=True)
+    problem = free(1, 0.7, "up", 0.2, 500, 1e-3)
+    print(f"Ising g=0.7, to t = 100: {measured(problem.runner(device), problem.exact(), 96)}")

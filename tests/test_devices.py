@@ -20,6 +20,8 @@ from tests.oracles.random_arrays import gaussian
 from torch_transverse import inputs
 from torch_transverse.algorithms.cone import gradient
 from torch_transverse.boundary import policy, readout
+from torch_transverse.linalg import subspace
+from torch_transverse.networks import space
 from torch_transverse.runtime import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_transverse.AccuracyWarning")
@@ -336,6 +338,8 @@ SMALL = {
 @pytest.fixture
 def workplaces(monkeypatch):
     """The default device is the card. The list has the device of each advance of a solver."""
+    for cached in (space._hermitian_basis, subspace._gaussian):  # made by others, with no mark
+        cached.cache_clear()
     used, advanced, device_of = [], driver.threads_for, inputs.device_of
     monkeypatch.setattr(inputs, "device_of", lambda value: device_of(value or CARD))
     monkeypatch.setattr(driver, "threads_for", lambda n, at: used.append(at) or advanced(n, at))

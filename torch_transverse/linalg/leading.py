@@ -16,6 +16,7 @@ from torch_transverse.linalg.rank import rank_and_shares
 from torch_transverse.linalg.subspace import orthonormal, probes
 from torch_transverse.linalg.symmetric import TAKAGI_ROUTES
 
+_NOISE = 16  # times the precision: what a solver adds to a weight, in units of the largest
 _TRACE = 1e-4  # of the precision: below what a solver resolves, above the small rows' rounding
 
 
@@ -70,8 +71,10 @@ def leading(
             falling = weights.abs().topk(weights.shape[1]).indices
             rows, weights = [_taken(x, falling) for x in rows], weights.gather(1, falling)
         weights = weights.view(-1, sectors * weights.shape[1])
-        rank = min(limits.max_bond, weights.shape[1])
-        sizes, order = weights.abs().topk(weights.shape[1] if limits.checked else rank)
+        rank, sizes = min(limits.max_bond, weights.shape[1]), weights.abs()
+        if refined and sectors > 1 and limits.cutoff is None:
+            sizes = _in_turns(sizes, sectors)
+        sizes, order = sizes.topk(weights.shape[1] if limits.checked else rank)
         if limits.checked:
             order = order[:, : rank_and_shares(tainted(sizes, u, *vh), rank, limits.cutoff)[0]]
         return rows, weights, order
@@ -117,6 +120,17 @@ def _refined(block: Tensor, image: Tensor) -> Tensor:
     trace = _TRACE * torch.finfo(image.dtype).eps
     image = torch.addcmul(image, size, probes(image.mT, image.shape[2]), value=trace)
     return orthonormal(torch.bmm(block.mT, image)).mT
+
+
+def _in_turns(sizes: Tensor, sectors: int) -> Tensor:
+    """Falling sizes [member, (sector, n)], with the sectors taking turns below rounding error.
+
+    Otherwise the noise of one sector could crowd out all of another's weak directions.
+    """
+    floor = _NOISE * torch.finfo(sizes.dtype).eps
+    count = sizes.shape[1] // sectors
+    turns = torch.linspace(2 * floor, floor, count, device=sizes.device, dtype=sizes.dtype)
+    return sizes.maximum(sizes.amax(1, keepdim=True) * turns.repeat(sectors))
 
 
 def _taken(rows: Tensor, order: Tensor) -> Tensor:

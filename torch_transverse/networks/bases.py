@@ -16,7 +16,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg import eigh
+from torch_transverse.linalg import eigh, expm
 from torch_transverse.models.chain import repeated
 from torch_transverse.models.rows import Channel, Gates, OnSite, Row
 from torch_transverse.models.states import State
@@ -86,7 +86,7 @@ def _mirroring(rows: Sequence[Row], tolerance: float, thorough: bool) -> Tensor 
     directions = ((1j - 1) * units + (1j + 1) * units.mT).to(torch.complex128) / 2  # anti-Hermitian
 
     def turned(unitaries: Tensor, angles: Tensor) -> Tensor:
-        return torch.matrix_exp(torch.tensordot(angles.to(directions), directions, 1)) @ unitaries
+        return expm(torch.tensordot(angles.to(directions), directions, 1)) @ unitaries
 
     def residuals(unitaries: Tensor) -> Tensor:
         bases = one.to(directions)[None, None], unitaries.reshape(-1, 1, dim, dim)
@@ -104,11 +104,9 @@ def _mirroring(rows: Sequence[Row], tolerance: float, thorough: bool) -> Tensor 
         if least <= tolerance / 4:
             return unitaries[best][None]
         slopes = (residuals(nudges @ unitaries[:, None]) - errors[:, None]) / _NUDGE
-        normal = slopes @ slopes.mT  # singular along every symmetry, so it is shifted
-        shift = _NUDGE * normal.amax((1, 2), keepdim=True) + _NUDGE**2
-        moves = torch.linalg.solve(
-            normal + shift * torch.eye(dim**2, device="cpu"), -slopes @ errors[:, :, None]
-        )[:, :, 0]
+        weights, axes, _ = eigh(slopes @ slopes.mT)  # 0 along every symmetry, so they are shifted
+        weights = weights + _NUDGE * weights[:, :1] + _NUDGE**2
+        moves = -(axes / weights[:, None] @ axes.mT @ slopes @ errors[:, :, None])[:, :, 0]
         lengths = torch.linalg.vector_norm(moves, dim=1, keepdim=True)
         unitaries = turned(unitaries, moves * (_LONGEST_MOVE / lengths).clamp(max=1))
     return None

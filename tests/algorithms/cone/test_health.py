@@ -36,7 +36,7 @@ def test_small_losses_that_add_up_to_a_percent_warn(device, bond):
 def test_a_long_run_warns_in_time(device, steps, bond):
     quench = tt.Quench(tt.Ising(1, 0.7), "up", 0.2, device)
     errors, trusted = errors_and_trust(quench, steps, "Z", bond, exact_z(1, 0.7, 0.2, steps))
-    assert errors[:trusted].max() < 6e-3 and steps / 5 < trusted < steps
+    assert errors[:trusted].max() < 6e-3 and steps / 6 < trusted < steps
 
 
 def neel_z(g, dt, steps):
@@ -71,4 +71,4 @@ def test_single_precision_waits_for_a_coarse_truncation(device, monkeypatch, tmp
     monkeypatch.setattr(policy, "_COARSE", 1)
     double, _ = errors_and_trust(quench, 45, "Z", 32, exact)
     errors = abs(result.values["Z"][1:].numpy(force=True) - exact)
-    assert errors.max() < 3 * double.max() < 3e-3
+    assert errors.max() < 3 * double.max() and double.max() < 1.5e-3

@@ -66,15 +66,9 @@ def test_symmetries_are_found_in_any_basis_and_change_no_value(device, name, see
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_rotated_ising_chain_is_as_accurate_and_as_narrow(device, seed):
     quench, paulis = typed(seed, -kron(X, X), -1.3 * Z, [UP], device=device)
-    plain = tt.Quench(tt.Ising(1, 1.3), "up", 0.2, device)
-    errors = [
-        abs(
-            tt.LightCone(q, 40, {"Z": z}, tt.Truncation(14)).run().values["Z"][1:].cpu()
-            - torch.tensor(exact_z(1, 1.3, 0.2, 40))
-        ).max()
-        for q, z in ((quench, paulis["Z"]), (plain, Z))
-    ]
-    assert errors[0] < 3 * errors[1] < 1e-4
+    cone = tt.LightCone(quench, 40, {"Z": paulis["Z"]}, tt.Truncation(24))
+    close(cone.run().values["Z"][1:], exact_z(1, 1.3, 0.2, 40), 1e-5)
+    assert cone._solver.policy._parities is not None
     slow, _ = typed(seed, -kron(X, X), -0.4 * Z + 0.3 * X, [UP], device=device)
     close(tt.LightCone(slow, 1)._solver.recipe.distances, [2 * 0.4 * 0.2], 1e-12)
 

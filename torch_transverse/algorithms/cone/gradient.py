@@ -34,7 +34,7 @@ from torch_transverse.runtime.health import warn
 # These are fitted together; `python -m benchmarks gradients` shows the errors that they leave.
 _ROOM = 5 / 3  # the bond of Λ, in units of `max_bond`
 _SMALL = 0.01  # of the largest share dropped so far: no bond is spent on less than this
-_SPARE_TIP, _LEAST_TIP = 2, 3  # Λ is cut far more roughly than R, so a narrower cone will do
+_SPARE_TIP, _LEAST_TIP = 1, 3  # Λ is cut far more roughly than R, so a narrower cone will do
 _MOST_DISCARDED = 6.25e-8  # a gradient errs by about 40 times its root, which is 0.01
 
 _FARTHEST = 20000  # sites; beyond any correlation length that a state may have

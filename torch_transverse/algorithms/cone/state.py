@@ -65,9 +65,9 @@ def faults(state: ConeState, steps: slice, grid: Grid, tuned: bool) -> list[Faul
     if state.drift is not None:
         symptom = "log tr ρ, which the exact network conserves, moved by {} in one column"
         found += check(first, state.drift, _MOST_DRIFT, symptom)
-    if state.loss is not None and not tuned:
+    if state.loss is not None:  # the typical error says more, but needs readings that change
         symptom = "a bond lost the share {} of its undamped weight"
-        found += check(first, state.loss, _MOST_LOSS, symptom)
+        found += check(first, state.loss, _MOST_ERROR if tuned else _MOST_LOSS, symptom)
     if state.blindness is not None:
         symptom = "this method is {} away from the RDM in the first columns (try method='auto')"
         found += check(1, state.blindness, _MOST_ERROR, symptom)

@@ -1,6 +1,6 @@
 """Whether the error bars of `converge` hold, on seeded random quenches with independent answers.
 
-python -m benchmarks.error_bars [--seeds 200 260] [--cache FOLDER]
+python -m benchmarks.error_bars [--seeds 300 360] [--cache FOLDER]
 """
 
 import argparse
@@ -230,7 +230,7 @@ def row(label, trials):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 260), help="a range")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(300, 360), help="a range")
     parser.add_argument("--cache", type=Path, help="a folder for the TEBD references")
     arguments = parser.parse_args()
     torch.set_num_threads(1)

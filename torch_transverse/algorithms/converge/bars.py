@@ -32,6 +32,7 @@ _SAME = 100  # times the precision: a revision by nothing but rounding
 _BAR = 3  # a bar over the error of the run before it
 # TEBD errs by the root of the weight that it drops, times these for kets and for mixed states.
 DROPPED = {False: 0.1, True: 4.0}
+_SHARED = 4  # a power that leaves only ratios close to 1
 
 
 def judge_cone(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict[Estimate]:
@@ -72,7 +73,8 @@ def judge_tebd(tol: float, tebd: TEBD, coarser: Estimate | None) -> Verdict[Esti
     """The error of the truncation, of which a part may be the same in both runs."""
     run = _without_bars(tebd)
     run = replace(run, losses=(losses := _discarded(run).cumsum(-1)))
-    own = DROPPED[cast(TEBDSolver, tebd._solver).space.folded] * losses.sqrt()
+    shared = run.ratio(coarser) ** _SHARED  # what both runs drop does not show in their distance
+    own = (DROPPED[cast(TEBDSolver, tebd._solver).space.folded] + shared) * losses.sqrt()
     roomy = bool(losses.max() <= torch.finfo(losses.dtype).eps ** (2 * ROUNDING))
 
     def size(name: str, norm: Tensor) -> Tensor:

@@ -51,13 +51,17 @@ class Estimate:
             distance[..., :count] = (own[..., :count] - other.values(name)[..., :count]).abs()
         return distance
 
-    def gain(self, other: "Estimate | None") -> Tensor | float:
-        """The share [..., step] of the `distance` to a coarser run that may be this run's error."""
+    def ratio(self, other: "Estimate | None") -> Tensor | float:
+        """What this run has dropped [..., step], as a share of what a coarser one has."""
         if other is None or self.losses is None or other.losses is None:
             return 1.0
         count, ratio = other.losses.shape[-1], torch.ones_like(self.losses)
         ratio[..., :count] = self.losses[..., :count] / other.losses[..., : ratio.shape[-1]]
-        return ratio.nan_to_num(1.0).clamp(_LEAST_RATIO, 1) ** _POWER
+        return ratio.nan_to_num(1.0).clamp(_LEAST_RATIO, 1)
+
+    def gain(self, other: "Estimate | None") -> Tensor | float:
+        """The share [..., step] of the `distance` to a coarser run that may be this run's error."""
+        return self.ratio(other) ** _POWER
 
     def over(self, older: "Estimate | None") -> "Estimate":
         """This estimate, continued by an older one if that has bars up to a later time."""

@@ -209,6 +209,7 @@ def entropies(dtype):
         of.rdm(right),
         *(entropy(left, right) for entropy in (of.generalized, of.tsallis, of.svd, of.spectrum)),
         of.segment(left, right, (1, 3)),
+        of.segment(left, right, (0, 4), 3),
         of.mutual_information(left, right, (0, 1), (3, 5)),
         tt.overlap(left, right),
     ]
@@ -235,6 +236,15 @@ ALGORITHMS = {
     "cone gradient": cone_gradient,
     "cone gradient of arrays": cone_gradient_of_arrays,
     "cone gradient of a module": cone_gradient_of_a_module,
+    "cone of wide gates": lambda dtype: cone(dtype, tt.PXP(1, 0.3), "neel", steps=1),
+    "TEBD of a chain": stepped(tt.TEBD, tt.BoseHubbard(1, 2), "1", sites=4),
+    "TEBD of wide gates": stepped(tt.TEBD, tt.PXP(1), "infinite_temperature"),
+    "fermions": lambda dtype: tt.correlator(
+        quench(dtype, tt.Fermions(1), ["1", "0"]), "Cdag", "C", 1, 1
+    ),
+    "equal times": lambda dtype: tt.correlator(
+        quench(dtype), "energy", "XY", 2, 2, "equal", tol=1e-2
+    ),
     "TEBD": stepped(tt.TEBD, tt.XXZ(1, [0.5, 1]), "neel", steps=4),
     "TEBD with jumps": stepped(tt.TEBD, None, MPS_STATE, jumps=DECAY),
     "TEBD of an MPO": lambda dtype: stepped(tt.TEBD, long_range())(dtype),

@@ -1,4 +1,4 @@
-"""Time evolution of quantum spin chains by transverse contraction, in PyTorch."""
+"""Time evolution of quantum chains by transverse contraction, in PyTorch."""
 
 from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.converge.observables import converge
@@ -12,12 +12,15 @@ from torch_transverse.algorithms.tebd.algorithm import TEBD
 from torch_transverse.analysis import entropies, plots
 from torch_transverse.boundary.truncate import Truncated, truncate
 from torch_transverse.boundary.truncation import Truncation
-from torch_transverse.models.circuits import Brickwork, StepTensors
+from torch_transverse.models import sites
+from torch_transverse.models.circuits import Brickwork, MPOCircuit, StepTensors
 from torch_transverse.models.couplings import Batch, PerSite
+from torch_transverse.models.hamiltonian import Hamiltonian
 from torch_transverse.models.ising import Ising, KickedIsing
 from torch_transverse.models.long_range import LongRange
 from torch_transverse.models.mpo_hamiltonian import MPOHamiltonian
 from torch_transverse.models.nearest_neighbor import NearestNeighbor
+from torch_transverse.models.particles import PXP, BoseHubbard, FermiHubbard, Fermions
 from torch_transverse.models.potts import Potts
 from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.models.xxz import XXZ
@@ -48,22 +51,28 @@ from torch_transverse.version import __version__
 __all__ = [
     "MPO",
     "MPS",
+    "PXP",
     "TEBD",
     "XXZ",
     "AccuracyWarning",
     "Batch",
+    "BoseHubbard",
     "Brickwork",
     "Correlation",
     "EchoResult",
     "EchoStep",
+    "FermiHubbard",
+    "Fermions",
     "FiniteAmplitude",
     "FiniteChain",
+    "Hamiltonian",
     "Index",
     "Ising",
     "KickedIsing",
     "LightCone",
     "LongRange",
     "LoschmidtEcho",
+    "MPOCircuit",
     "MPOHamiltonian",
     "NearestNeighbor",
     "Network",
@@ -94,5 +103,6 @@ __all__ = [
     "log_overlap",
     "overlap",
     "plots",
+    "sites",
     "truncate",
 ]

@@ -24,8 +24,7 @@ def folded(*lengths):
 @pytest.mark.parametrize(
     ("call", "present", "absent"),
     [
-        (lambda: tt.TEBD(ising(sites=4), 1), "FiniteChain", "LightCone"),
-        (lambda: tt.converge(ising(sites=4), 1, algorithm="TEBD"), "use 'auto'", "LightCone"),
+        (lambda: tt.converge(ising(sites=4), 1, algorithm="LightCone"), "use 'auto'", "TEBD"),
         (lambda: ising(sites=4, jumps=DECAY).amplitude(1), "FiniteChain", "LightCone"),
         (lambda: ising("infinite_temperature", sites=4).amplitude(1), "FiniteChain", "LightCone"),
         (

@@ -6,6 +6,7 @@ import torch
 from tests.oracles import dense
 from torch_transverse.models.model import Chain
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite
+from torch_transverse.networks.recipe import arrays_of
 
 
 def chain_on(device, sites=None, dtype=torch.complex128):
@@ -17,14 +18,12 @@ def array(tensor, member=0):
 
 
 def tensors_of(row):
-    if isinstance(row, MPORow):
-        return [row.left, row.bulk, row.right]
-    return [tensor for cell in vars(row).values() for tensor in cell if tensor is not None]
+    return list(arrays_of(row))
 
 
 def gates_of(row, n, member=0):
     """The row on a ring, which is open where the row has no gate."""
-    cell, width = (row.operators, 1) if isinstance(row, OnSite) else (row.gates, 2)
+    cell, width = (row.operators, 1) if isinstance(row, OnSite) else (row.gates, row.width)
     assert n % row.cell == 0 or width == 1
     placed = [(cell[x % row.cell], range(x, x + width)) for x in range(n)]
     return [(array(gate, member), sites) for gate, sites in placed if gate is not None]

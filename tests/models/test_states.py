@@ -9,6 +9,7 @@ from tests.models.rows_as_matrices import array, chain_on
 from tests.oracles import dense
 from tests.oracles.dense import I, X, Y, Z
 from torch_transverse.models.couplings import Batch, PerSite
+from torch_transverse.models.sites import parse_site
 from torch_transverse.models.states import UniformMPS, parse_state
 
 UP, DOWN, PLUS_Y = (I + Z) / 2, (I - Z) / 2, (I + Y) / 2
@@ -50,7 +51,7 @@ MIXED = (I + 0.3 * X + 0.4 * Y) / 2
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_product_states(given, cell, pure, dtype, device):
     with torch.device("meta"):
-        state = parse_state(given, 2, chain_on(device, None, dtype))
+        state = parse_state(given, parse_site(2), chain_on(device, None, dtype))
     assert (state.batch, state.cell, state.pure, state.is_product) == (None, len(cell), pure, True)
     assert {(t.device, t.dtype) for t in state.kets + state.densities} == {(device, dtype)}
     atol = 4 * torch.finfo(dtype).eps
@@ -64,10 +65,10 @@ def test_product_states(given, cell, pure, dtype, device):
 
 def test_names_of_three_states(device):
     for name, cell in [("neel", [[1, 0, 0], [0, 0, 1]]), ("+", [[3**-0.5] * 3])]:
-        kets = parse_state(name, 3, chain_on(device)).kets
+        kets = parse_state(name, parse_site(3), chain_on(device)).kets
         np.testing.assert_allclose([array(ket).ravel() for ket in kets], cell, rtol=1e-13)
     with pytest.raises(ValueError, match="'\\+y' needs sites of dimension 2"):
-        parse_state("+y", 3, chain_on(device))
+        parse_state("+y", parse_site(3), chain_on(device))
 
 
 @pytest.mark.parametrize(
@@ -82,7 +83,7 @@ def test_names_of_three_states(device):
     ],
 )
 def test_batches(given, members, device):
-    state = parse_state(given, 2, chain_on(device))
+    state = parse_state(given, parse_site(2), chain_on(device))
     assert state.batch == len(members)
     for k, cell in enumerate(members):
         np.testing.assert_allclose(
@@ -117,7 +118,7 @@ def test_batches(given, members, device):
 )
 def test_bad_states(given, message, device):
     with pytest.raises((ValueError, TypeError), match=message):
-        parse_state(given, 2, chain_on(device, 5), "final")
+        parse_state(given, parse_site(2), chain_on(device, 5), "final")
 
 
 def reduced(state, site, width, member=0):
@@ -136,7 +137,7 @@ def reduced(state, site, width, member=0):
 def test_fixed_points_match_a_long_open_chain(device):
     rng = np.random.default_rng(0)
     tensors = [1e3 * dense.random_matrix(rng, l, 2, r) for l, r in [(3, 4), (4, 2), (2, 3)]]
-    state = parse_state(UniformMPS(tensors), 2, chain_on(device))
+    state = parse_state(UniformMPS(tensors), parse_site(2), chain_on(device))
     assert (state.cell, state.pure, state.is_product) == (3, True, False)
     maps = [np.einsum("lsr,ktq->stlkrq", a, a.conj()) for a in tensors]
     maps = [m.reshape(2, 2, m.shape[2] ** 2, -1) for m in maps]
@@ -150,14 +151,16 @@ def test_fixed_points_match_a_long_open_chain(device):
         np.testing.assert_allclose(
             reduced(state, x, 1).cpu(), rho / np.trace(rho), rtol=1e-13, atol=1e-13
         )
-    single = parse_state(UniformMPS(tensors), 2, chain_on(device, None, torch.complex64))
+    single = parse_state(
+        UniformMPS(tensors), parse_site(2), chain_on(device, None, torch.complex64)
+    )
     torch.testing.assert_close(reduced(single, 1, 3), reduced(state, 1, 3).to(torch.complex64))
 
 
 @pytest.mark.parametrize("spin", [0.5, 1])
 def test_dimers_are_singlets(spin, device):
     d = round(2 * spin + 1)
-    state = parse_state("dimer", d, chain_on(device, 6))
+    state = parse_state("dimer", parse_site(d), chain_on(device, 6))
     exchange = sum(np.kron(s, s) for s in dense.spin_matrices(spin))
     values = [np.trace(reduced(state, x, 2).cpu().numpy() @ exchange) for x in (0, 1)]
     assert values == pytest.approx([-spin * (spin + 1), 0], abs=1e-14)
@@ -168,7 +171,7 @@ def test_from_cell(sites, device):
     vector = torch.tensor(dense.random_matrix(np.random.default_rng(0), 2**sites))
     mps = UniformMPS.from_cell(vector)
     vector[0] = 5  # kept by reference
-    rho = reduced(parse_state(mps, 2, chain_on(device)), 0, sites).cpu()
+    rho = reduced(parse_state(mps, parse_site(2), chain_on(device)), 0, sites).cpu()
     torch.testing.assert_close(
         rho, torch.outer(vector, vector.conj()) / vector.norm() ** 2, rtol=0, atol=1e-13
     )
@@ -176,14 +179,14 @@ def test_from_cell(sites, device):
 
 def test_a_batch_of_different_bonds(device):
     members = ["dimer", "+y", UniformMPS(dense.random_matrix(np.random.default_rng(0), 3, 2, 3))]
-    batch = parse_state(Batch(members), 2, chain_on(device))
+    batch = parse_state(Batch(members), parse_site(2), chain_on(device))
     for k, member in enumerate(members):
-        single = parse_state(member, 2, chain_on(device))
+        single = parse_state(member, parse_site(2), chain_on(device))
         torch.testing.assert_close(
             reduced(batch, 1, 3, k), reduced(single, 1, 3), rtol=0, atol=1e-13
         )
     with pytest.raises(ValueError, match="both correlated and mixed"):
-        parse_state(Batch(["dimer", MIXED]), 2, chain_on(device))
+        parse_state(Batch(["dimer", MIXED]), parse_site(2), chain_on(device))
 
 
 AKLT = np.array([[[0, 2**0.5], [0, 0]], [[-1, 0], [0, 1]], [[0, 0], [-(2**0.5), 0]]]).swapaxes(0, 1)
@@ -201,7 +204,7 @@ AKLT = np.array([[[0, 2**0.5], [0, 0]], [[-1, 0], [0, 1]], [[0, 0], [-(2**0.5), 
 )
 def test_gradients(wrap, d, values, device):
     def rho(given):
-        return reduced(parse_state(wrap(given), d, chain_on(device)), 1, 2)
+        return reduced(parse_state(wrap(given), parse_site(d), chain_on(device)), 1, 2)
 
     given = torch.tensor(np.array(values, dtype=complex), requires_grad=True)
     assert torch.autograd.gradcheck(rho, given, fast_mode=True, atol=1e-8, rtol=1e-6)
@@ -212,7 +215,7 @@ def test_states_that_are_not_injective(device):
     cat[0, 0, 0] = cat[1, 1, 1] = neel_cat[0, 0, 1] = neel_cat[1, 1, 0] = nothing[0, 0, 1] = 1
     for tensor, message in [(cat, "injective"), (neel_cat, "injective"), (nothing, "zero vector")]:
         with pytest.raises(ValueError, match=message):
-            parse_state(UniformMPS(tensor), 2, chain_on(device))
+            parse_state(UniformMPS(tensor), parse_site(2), chain_on(device))
 
 
 def test_bad_tensors():
@@ -238,7 +241,9 @@ def test_a_tenpy_ground_state(spin, conserve, device):
     options = {"trunc_params": {"chi_max": 6}, "max_sweeps": 2, "N_sweeps_check": 2}
     tenpy.TwoSiteDMRGEngine(psi, model, {**options, "max_trunc_err": 1}).run()
     psi.canonical_form()
-    state = parse_state(UniformMPS.from_tenpy(psi), round(2 * spin + 1), chain_on(device))
+    state = parse_state(
+        UniformMPS.from_tenpy(psi), parse_site(round(2 * spin + 1)), chain_on(device)
+    )
     sx, _, sz = dense.spin_matrices(spin)
     up = np.triu(2 * sx)
     for x in (0, 1):
@@ -257,8 +262,8 @@ def test_the_basis_of_tenpy_sites(conserve, device):
     for site, label, index in [(tenpy.SpinHalfSite(conserve), "up", 0), (bosons, "1", 1)]:
         psi = tenpy.MPS.from_product_state([site], [label], bc="infinite")
         assert abs(UniformMPS.from_tenpy(psi).tensors[0][0, index, 0]) == 1
-    with pytest.raises(ValueError, match="bc='infinite'"):
-        UniformMPS.from_tenpy(tenpy.MPS.from_product_state([site] * 2, [label] * 2))
+    finite = UniformMPS.from_tenpy(tenpy.MPS.from_product_state([site] * 3, [label] * 3))
+    assert [abs(tensor[0, index, 0]) for tensor in finite.tensors] == [1] * 3
 
 
 def from_tenpy(sites, labels, groups=()):

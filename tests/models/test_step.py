@@ -9,6 +9,7 @@ from torch_transverse.models.couplings import PerSite
 from torch_transverse.models.ising import Ising
 from torch_transverse.models.model import Model
 from torch_transverse.models.rows import Channel, Gates, OnSite
+from torch_transverse.models.sites import parse_site
 from torch_transverse.models.step import parse_jumps, step_rows
 from torch_transverse.models.xxz import XXZ
 
@@ -19,7 +20,7 @@ LOWER = np.array([[0, 0], [1, 0]])
 def test_jumps_solve_the_lindblad_equation(order, device):
     rng, n, chain = np.random.default_rng(0), 3, chain_on(device, 3)
     driven, *by_site = 0.3 * dense.random_matrix(rng, 4, 2, 2)
-    jumps = parse_jumps([lambda t: (1 + t) * driven, PerSite(by_site)], 2, chain)
+    jumps = parse_jumps([lambda t: (1 + t) * driven, PerSite(by_site)], parse_site(2), chain)
     rho = dense.random_density(rng, 2**n)
 
     def embedded(t):
@@ -39,7 +40,7 @@ def test_jumps_solve_the_lindblad_equation(order, device):
 @pytest.mark.parametrize("given", [LOWER, LOWER.tolist(), [LOWER], LOWER[None], (LOWER.tolist(),)])
 def test_forms_of_one_jump(given, device):
     chain = chain_on(device)
-    rows = step_rows(Ising(0, 0), 0, 0.3, 2, parse_jumps(given, 2, chain), chain)
+    rows = step_rows(Ising(0, 0), 0, 0.3, 2, parse_jumps(given, parse_site(2), chain), chain)
     assert isinstance(rows[0], Channel)
     rho = apply_rows(rows, dense.product_state([np.diag([1, 0])], 2), 2)
     assert dense.expectation(rho, "Z") == pytest.approx(2 * np.exp(-0.3) - 1, abs=1e-13)
@@ -48,7 +49,9 @@ def test_forms_of_one_jump(given, device):
 def test_gradient_of_a_jump(device):
     def channel(jump):
         chain = chain_on(device)
-        return step_rows(Ising(1, 1), 0, 0.3, 2, parse_jumps([jump], 2, chain), chain)[0].maps[0]
+        return step_rows(Ising(1, 1), 0, 0.3, 2, parse_jumps([jump], parse_site(2), chain), chain)[
+            0
+        ].maps[0]
 
     jump = torch.tensor(dense.random_matrix(np.random.default_rng(0), 2, 2), requires_grad=True)
     assert torch.autograd.gradcheck(channel, jump, fast_mode=True)
@@ -67,17 +70,19 @@ def test_a_pulse_that_is_zero_keeps_its_rows(device):
 
 def test_refusals(device):
     chain = chain_on(device)
-    jumps = parse_jumps([LOWER], 2, chain)
-    assert parse_jumps(None, 2, chain) == parse_jumps([], 2, chain) == ()
+    jumps = parse_jumps([LOWER], parse_site(2), chain)
+    assert parse_jumps(None, parse_site(2), chain) == parse_jumps([], parse_site(2), chain) == ()
     with pytest.raises(ValueError, match=r"jumps\[0\] must have shape \[3, 3\]"):
-        parse_jumps([LOWER], 3, chain)
+        parse_jumps([LOWER], parse_site(3), chain)
     with pytest.raises(ValueError, match="order must be 2 for Brickwork"):
         step_rows(Brickwork(np.eye(4)), 0, 1, 4, (), chain)
     for dt in (-0.1, -0.1j):
         with pytest.raises(ValueError, match="forwards in real time"):
             step_rows(Ising(1, 1), 0, dt, 2, jumps, chain)
     with pytest.raises(ValueError, match=r"the model has 2, jumps\[0\] has 3"):
-        step_rows(Ising(1, [1, 2]), 0, 0.1, 2, parse_jumps([[LOWER] * 3], 2, chain), chain)
+        step_rows(
+            Ising(1, [1, 2]), 0, 0.1, 2, parse_jumps([[LOWER] * 3], parse_site(2), chain), chain
+        )
 
 
 def test_a_new_model_needs_only_rows(device):

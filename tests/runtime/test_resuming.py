@@ -8,7 +8,7 @@ import torch
 import torch_transverse as tt
 from tests.oracles import dense
 from tests.oracles.free_fermions import exact_z
-from torch_transverse.networks import layer
+from torch_transverse.networks import layer, pieces
 from torch_transverse.runtime import resuming
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_transverse.AccuracyWarning")
@@ -192,14 +192,14 @@ def test_stored_steps_refuse_a_gradient_and_new_ones_have_it(device, path):
 
 def another_gauge(monkeypatch):
     """Equally valid halves of each gate, as an earlier release may have stored."""
-    schmidt = layer.schmidt
+    schmidt = pieces.schmidt
 
     def other(gate):
         u, v, s = schmidt(gate)
         signs = (-1) ** torch.arange(s.shape[-1], device=s.device)
         return u * signs, v * signs, s
 
-    monkeypatch.setattr(layer, "schmidt", other)
+    monkeypatch.setattr(pieces, "schmidt", other)
 
 
 @pytest.mark.parametrize("name", ["batch", "brickwork", "heisenberg"])

@@ -1,6 +1,8 @@
 """What the algorithms that measure observables at every step have in common."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,16 +11,18 @@ from torch import Tensor
 from torch_transverse import inputs
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.machine.settings import full_precision
-from torch_transverse.models.observables import Observable, parse_observables
+from torch_transverse.models.observables import Observable, Overflow, parse_observables
 from torch_transverse.networks.quench import Quench, placed, recipe_of
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.results.files import PathLike
 from torch_transverse.results.observables import Result, Step, collect
-from torch_transverse.runtime.health import Fault, check
+from torch_transverse.runtime.health import Fault, check, warn
 from torch_transverse.runtime.resuming import Resumable
 from torch_transverse.runtime.solver import Solver
 
 _EXCESS = 1e-3  # of a value over its operator's norm; single precision stays well below it
+_FILLED = 1e-2  # the next state up then has a tenth of this or so, which shows in the third digit
+_OVERFLOW = " highest occupation "  # among the solver's observables, and not among the user's
 
 Observables = dict[str, Observable]
 
@@ -29,6 +33,8 @@ class Evolution(Resumable[Step, Result]):
     Args:
         options: The further arguments of the algorithm that are data.
     """
+
+    _overflowed = False
 
     @full_precision
     def __init__(
@@ -49,7 +55,7 @@ class Evolution(Resumable[Step, Result]):
         self._observables = measured = parse_observables(observables, quench.model, recipe.chain)
         specs = {name: observable.spec for name, observable in measured.items()}
         arguments = {"steps": self.steps, "observables": specs, "truncation": self.truncation}
-        solver = self._new_solver(recipe, measured)
+        solver = self._new_solver(recipe, measured | _overflow(quench, recipe))
         super().__init__(
             solver, quench, arguments | options, progress, checkpoint, checkpoint_every
         )
@@ -68,6 +74,11 @@ class Evolution(Resumable[Step, Result]):
     def _new_solver(self, recipe: Recipe, observables: Observables) -> Solver:
         """The solver of this run, or an error that says why there is none."""
 
+    def _announce(self, index: int) -> None:
+        super()._announce(index)
+        if not self._overflowed:
+            self._overflowed = warn_of_overflow(self._records[self._yielded : index + 1])
+
     def _result(self) -> Result:
         fault = self._position.fault
         return collect(self._records, fault.step - 1 if fault else self.steps, self._settings())
@@ -79,7 +90,33 @@ def step_record(
     """A record from arrays with a leading batch axis, which a single run does not show."""
     member = slice(None) if recipe.batch is not None else 0
     shown = {name: value[member] for name, value in values.items()}
+    if (top := shown.pop(_OVERFLOW, None)) is not None:
+        top = top.detach().real
+        more["overflow"] = top.amax(-1) if recipe.chain.sites else top
     return Step(index, index * recipe.dt, shown, bond, discarded[member].clone(), **more)
+
+
+def warn_of_overflow(steps: Sequence[Step]) -> bool:
+    """Warn of the first of the steps that fills a site's highest state; whether there is one."""
+    watched = ((step.time, step.overflow) for step in steps if step.overflow is not None)
+    return any(warn_if_filled(*entry) for entry in watched)
+
+
+def warn_if_filled(time: float, weights: Tensor) -> bool:
+    """Whether the `weights` of a site's highest state have called for a warning."""
+    if filled := (weight := float(weights.max())) > _FILLED:
+        warn(
+            f"at t = {time:g} the highest occupation of a site has the weight {weight:.2g}, "
+            "and no error bar covers those above it. Raise max_occupation."
+        )
+    return filled
+
+
+def _overflow(quench: Quench, recipe: Recipe) -> Observables:
+    if not quench.model._site.truncated:
+        return {}
+    cell = 1 if quench.sites else math.lcm(recipe.state.cell, quench.model.cell)
+    return {_OVERFLOW: Overflow(None, _OVERFLOW, quench.model, recipe.chain, cell)}
 
 
 def beyond_norm(index: int, name: str, values: Tensor, norm: Tensor) -> list[Fault]:

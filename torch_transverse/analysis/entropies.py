@@ -13,15 +13,14 @@ import torch
 from torch import Tensor
 
 from torch_transverse import linalg
+from torch_transverse.analysis.segments import segment_eigenvalues, segment_purity
 from torch_transverse.inputs import choice, instance, positive_number, whole_number
 from torch_transverse.machine.settings import full_precision
-from torch_transverse.tensors.arrays import split_scale
 from torch_transverse.tensors.generalized import DIRECTIONS, Pair, paired
 from torch_transverse.tensors.mps import MPS
 
 __all__ = ["generalized", "mutual_information", "rdm", "segment", "spectrum", "svd", "tsallis"]
 
-_MAX_TWO_COPIES = 2**28  # entries of the largest array in a two-copy contraction: 4 GiB
 _NOISE = 4  # in eps of the largest value: a solver cannot tell a smaller one from zero
 _ON_CUT = 0.5  # a phase within eps to this power of ±π counts as +π: eig can lose half the digits
 
@@ -156,15 +155,17 @@ def spectrum(left: MPS, right: MPS) -> list[Tensor]:
 
 
 @full_precision
-def segment(left: MPS, right: MPS, sites: range | tuple[int, int]) -> Tensor:
-    """The Rényi-2 entropy -log tr T² of the RTM of the sites start, …, stop - 1.
+def segment(left: MPS, right: MPS, sites: range | tuple[int, int], alpha: float = 2) -> Tensor:
+    """The Rényi entropy log(tr T^alpha) / (1 - alpha) of the RTM of the sites start, …, stop - 1.
 
-    Pass `mps.conj(), mps` for the ordinary entropy. Memory grows as bond⁴ and time as bond⁵.
+    Pass `mps.conj(), mps` for the ordinary entropy. Memory grows as bond⁴, and time as bond⁵, or
+    as bond⁶ for an order other than 2.
 
     Args:
         left: ⟨L|, which is not conjugated.
         right: |R⟩.
         sites: (start, stop), or a range.
+        alpha: The order; 1 is the limit -tr T log T.
 
     Returns:
         One complex entropy for each member of the batch.
@@ -179,8 +180,11 @@ def segment(left: MPS, right: MPS, sites: range | tuple[int, int]) -> Tensor:
         >>> round(tt.entropies.segment(ghz.conj(), ghz, (1, 2)).real.item(), 6)  # log 2
         0.693147
     """
-    pair = paired(left, right)
-    return _renyi_2(pair, _sites(sites, "sites", len(left)))
+    alpha, pair = positive_number(alpha, "alpha"), paired(left, right)
+    chosen = _sites(sites, "sites", len(left))
+    if alpha == 2:
+        return _renyi_2(pair, chosen)
+    return _renyi(_denoised(segment_eigenvalues(pair, min(chosen), max(chosen) + 1)), alpha)
 
 
 @full_precision
@@ -283,34 +287,5 @@ def _sites(value: Any, name: str, length: int) -> set[int]:
 
 
 def _renyi_2(pair: Pair, sites: set[int]) -> Tensor:
-    """-log tr T², from two copies of the pair whose right vectors trade places on `sites`.
-
-    One copy at a time takes a site: copies[c, d, e, f] = Σ copies[a, b, c, d] L[a, p, e] R[b, p, f]
-    Both start from `past` and end on `future`, and the result is divided by ⟨L|R⟩².
-    """
-    start, stop = min(sites), max(sites) + 1
-    past, future = pair.past[start], pair.future[stop]
-    layers = list(zip(pair.left.arrays, pair.right.arrays))[start:stop]
-    bonds = max(max(a.shape[-3] * b.shape[-3], a.shape[-1] * b.shape[-1]) for a, b in layers)
-    size = bonds**2 * max(pair.left.site_dims[start:stop]) * pair.past[0].numel()
-    if size > _MAX_TWO_COPIES:
-        raise ValueError(
-            f"the entropy of this segment needs arrays of {size:.1e} entries; use a smaller bond, "
-            "or generalized(left, right, alpha=2) for a segment that reaches an end"
-        )
-
-    copies = torch.einsum("...ab,...cd->...abcd", past, past)  # legs: L, R, L, R
-    log = torch.zeros_like(pair.logs[0])
-    for site, (left, right) in enumerate(layers, start):
-        if site in sites:
-            copies = copies.transpose(-3, -1)
-        for _ in range(2):  # the copy in front goes through the site, and to the back
-            copies = torch.einsum("...abcd,...ape->...bpcde", copies, left)
-            copies = torch.einsum("...bpcde,...bpf->...cdef", copies, right)
-        if site in sites:
-            copies = copies.transpose(-3, -1)
-        copies, step = split_scale(copies, 4)
-        log = log + step - 2 * pair.logs[site]
-    closed = torch.einsum("...abcd,...cd->...ab", copies, future)
-    purity = (closed * future).sum((-2, -1)) / (pair.past[stop] * future).sum((-2, -1)) ** 2
+    log, purity = segment_purity(pair, sites)
     return -_log(purity) - log

@@ -59,7 +59,8 @@ class Boundaries:
     def of_edges(cls, grid: Grid, sites: range) -> "Boundaries":
         """Those at the two ends of an open chain."""
         edge = Boundary.edge(grid, grid.height)
-        return cls({sites.start: edge}, {sites.stop: edge}, {sites.start: grid.zeros()})
+        lefts, rights = {sites.start: edge}, {sites.stop: edge}
+        return cls(lefts, rights, {sites.start: grid.zeros()}, damping=grid.damping)
 
     @property
     def bond_dim(self) -> int:
@@ -82,7 +83,10 @@ class Boundaries:
 
     def around(self, site: int, width: int = 0) -> Pair:
         """The boundaries on both sides of `width` sites."""
-        return self.lefts[self._cut(site)], self.rights[self._cut(site + width)]
+        return self.at(site, False), self.at(site + width, True)
+
+    def at(self, cut: int, on_right: bool) -> Boundary:
+        return (self.rights if on_right else self.lefts)[self._cut(cut)]
 
     def environments(
         self, grid: Grid, site: int, width: int, height: int | None = None, keep: bool = False

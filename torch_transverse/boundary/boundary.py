@@ -15,10 +15,16 @@ from torch_transverse.networks.grid import Grid
 
 
 class Boundary(NamedTuple):
-    """exp(log_scale [batch]) times the product of the tensors [batch, past, leg, future]."""
+    """exp(log_scale [batch]) times the product of the tensors [batch, past, leg, future].
+
+    Attributes:
+        exits: If it stands for several networks that end at different heights, the vectors
+            [batch, bond, exit] that close its bond at each of them.
+    """
 
     tensors: list[Tensor]
     log_scale: Tensor
+    exits: dict[int, Tensor] | None = None
 
     @classmethod
     def edge(cls, grid: Grid, height: int = 0) -> "Boundary":

@@ -21,6 +21,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.exits import Exits
 from torch_transverse.boundary.sectors import Sectors
 from torch_transverse.boundary.split_gates import outer
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
@@ -29,6 +30,7 @@ from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.linalg.leading import Limits, leading
 from torch_transverse.linalg.subspace import sample_size
 from torch_transverse.machine import memory
+from torch_transverse.models.arrays import identity
 from torch_transverse.networks.column import Block, Column
 
 _RESOLVED = 0.75  # below this power of the precision, a weight's vector is mostly rounding error
@@ -175,13 +177,16 @@ def compress_squared(column: Column, vector: Boundary, truncation: Truncation) -
     left = right = column._replace(blocks=[plain[block] for block in column.blocks])
     if is_complex := column.top.is_complex():
         conjugates = {block: block.mapped(torch.conj) for block in plain.values()}
-        left = Column(
-            column.bottom.conj(), [conjugates[b] for b in right.blocks], column.top.conj()
-        )
-    bra = vector._replace(tensors=[tensor.conj() for tensor in vector.tensors])
+        blocks = [conjugates[block] for block in right.blocks]
+        left = Column(column.bottom.conj(), blocks, column.top.conj(), _conjugated(column.exits))
+    bra = Boundary([a.conj() for a in vector.tensors], vector.log_scale, _conjugated(vector.exits))
     environments = Environments(bra, (left.mirrored(), right), vector)
     both = compress_pair(environments, replace(truncation, method="auto"), not is_complex)
     return both._replace(vectors=both.vectors[-1:])
+
+
+def _conjugated(exits: dict[int, Tensor] | None) -> dict[int, Tensor] | None:
+    return exits and {height: vectors.conj() for height, vectors in exits.items()}
 
 
 def _sweep_by_rtm(
@@ -203,9 +208,8 @@ def _sweep_by_rtm(
 
     def cut(t: int, blocks: list[Tensor]) -> Cut:
         if full and products[0].column.blocks[t].shape[1] == 1:  # no gate here, so no growth
-            size, like = blocks[0].shape[2], blocks[0]
-            same = torch.eye(size, device=like.device, dtype=like.dtype).expand(batch, -1, -1)
-            return Cut(blocks, [same] * len(blocks), like.real.new_ones(batch, size))
+            same = [identity(b.shape[2], b).expand(batch, -1, -1) for b in blocks]
+            return Cut(blocks, same, blocks[0].real.new_ones(batch, blocks[0].shape[2]))
         past = environments.transition(t)
         max_bond, cutoff = min(truncation.max_bond, *past.shape[1:]), truncation.cutoff
         if cutoff is None:
@@ -239,8 +243,9 @@ def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut
     carries = [p.column.top[:, :, None] for p in products]  # [batch, (bond, vertical), k]
     tensors: list[list[Tensor]] = [[] for _ in products]
     norms: list[list[Tensor]] = [[] for _ in products]
-    cuts = []
+    cuts, exits = [], [Exits(*product) if product.column.exits else None for product in products]
     for t in reversed(range(height)):
+        carries = [e.joined(t + 1, c, n) if e else c for e, c, n in zip(exits, carries, norms)]
         blocks = [_block(product, t, carry) for product, carry in zip(products, carries)]
         new = cut(t, blocks) if t else Cut(blocks, [], blocks[0])
         cuts.append(new._replace(carries=[], tensors=[]))
@@ -249,14 +254,18 @@ def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut
             if halves and not halves.left_first:
                 carry = torch.bmm(outer(column.blocks[t], vector.tensors[t]), carry)
             carry = carry if t else torch.bmm(column.bottom[:, None], carry)
-            norms[side].append(norm := vector_norm(carry, dim=(1, 2), keepdim=True))
+            norm = vector_norm(carry, dim=(1, 2), keepdim=True)
+            norms[side].append(norm := norm.masked_fill(norm == 0, 1) if exits[side] else norm)
             tensor = new.tensors[side] if t else carry / norm
             shape = tensor.shape[0], tensor.shape[1], -1, carries[side].shape[2]
             tensors[side].append(tensor.contiguous().view(shape))
             carries[side] = carry / norm
 
     vectors = []
-    for (column, vector), made, scales in zip(products, tensors, norms):
+    for (column, vector), made, scales, ends in zip(products, tensors, norms, exits):
+        if ends:
+            vectors.append(ends.boundary(made[::-1], scales))
+            continue
         scales = scales or [(column.bottom * column.top).sum(1).abs()[:, None, None]]
         log_scale = vector.log_scale + torch.cat(scales, 1).log().sum((1, 2))
         vectors.append(Boundary(made[::-1], log_scale))

@@ -40,7 +40,7 @@ def lowest_damping(recipe: Recipe, grid: Grid) -> float:
     short = grid.sites is not None and grid.sites <= _PROBED_SITES
     if grid.sources:  # a derivative may break what is free
         return _STABLE
-    if short or recipe.dim != 2:
+    if short or recipe.dim != 2 or grid.span > 2:
         return INTERACTING
     steps = min(
         bisect_left(list(accumulate(recipe.distances)), _PROBED_DISTANCE) + 1, len(recipe.steps)

@@ -1,6 +1,7 @@
 """⟨L| E … E |R⟩ contracted from the past upwards."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.split_gates import lifted
+from torch_transverse.boundary.split_gates import lifted, lifted_alone
 from torch_transverse.networks.column import Block, Column, kron
 
 
@@ -87,6 +88,22 @@ class Environments:
         past = torch.bmm(left.mT, self.past(height))
         return torch.bmm(past.view(len(past), -1, right.shape[1]), right)[:, :, 0]
 
+    def at_exits(self, heights: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """The same [batch, height, L's exit, n] at the boundaries' exits, and its log scale."""
+        assert self.left.exits and self.right.exits
+        windows = []
+        for height in heights:
+            past, right = self.left.exits[height].mT @ self.past(height), self.right.exits[height]
+            windows.append((past.unflatten(2, (-1, right.shape[1])) @ right[:, None])[..., 0])
+        logs = [self.log_scale(0)[:, None], *(norm[:, 0].log() for norm in self._norms)]
+        return torch.stack(windows, 1), torch.cat(logs, 1).cumsum(1)[:, heights]
+
+    def with_columns(self, columns: Sequence[Column]) -> "Environments":
+        """For columns that differ only in how they end, and so have the same past."""
+        twin = copy(self)
+        twin.columns = columns
+        return twin
+
     def flipped(self) -> "Environments":
         """Past and future exchanged."""
         columns = [column.flipped() for column in self.columns]
@@ -97,6 +114,8 @@ class Environments:
 
     def _lifted(self, t: int) -> Tensor:
         past, blocks = self._recent[t], [column.blocks[t] for column in self.columns]
+        if len(blocks) == 1 and blocks[0].halves and not blocks[0].is_small:
+            return lifted_alone(past, self.left.tensors[t], blocks[0], self.right.tensors[t])
         if len(blocks) != 2 or blocks[0].halves is None or blocks[1].halves is None:
             return extend(past, self.left.tensors[t], blocks, self.right.tensors[t])
         on_left, on_right = self.left.tensors[t], self.right.tensors[t]

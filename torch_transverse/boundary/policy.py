@@ -43,6 +43,7 @@ _CUTOFF = 1e-15  # of the RDM's weights, which are squares: it leaves errors of 
 _NOISE = 10  # times the precision squared: the least weight that single precision resolves
 _LOSSLESS = 1e3  # times the precision: amplitudes below this are the rounding of a whole sweep
 _COARSE = 1e-6  # a share dropped whose error is ten times that of single precision, or more
+_BEARABLE = 1e-13  # a share that the RDM of a boundary with operators may drop before it gives way
 _ROUNDED_BOND = 24  # below it the time goes into calls
 _FAR = 1 / 4  # a damping this much stronger lowers the error by more than a second sweep costs
 
@@ -110,6 +111,17 @@ class Policy:
     def absorbed(self, column: Column, boundary: Boundary) -> Compressed:
         """E|R⟩, fit for any partner. A left boundary takes the mirrored column."""
         return compress_alone(column, boundary, self.alone)
+
+    def carried(self, environments: Environments, full: bool) -> tuple[Compressed, bool]:
+        """⟨L|E of a boundary with operators, facing the plain R; and whether it is now full."""
+        column, left = environments.columns[0].mirrored(), environments.left
+        if self.truncation.method == "rdm" or (self.staged and not full):
+            new = compress_alone(column, left, self.by_rdm if self.staged else self.truncation)
+            # A member of low rank may owe it to a conserved operator, which would blind the RTM.
+            if not self.staged or new.discarded.min() <= max(self.by_rdm.cutoff or 0, _BEARABLE):
+                return new, False
+        truncation = replace(self.truncation, cutoff=0) if self.staged else self.truncation
+        return compress_pair(environments, truncation, False, Guide(self.staged)), True
 
     def grown(
         self, boundaries: Boundaries, height: int, columns: Columns, aimed: Aimed | None = None

@@ -47,9 +47,10 @@ def log_tangent(grid: Grid, boundaries: Boundaries, cuts: range) -> Tensor:
     """Σ_cuts log ⟨L|E E|R⟩ [batch], which has the first derivatives of the log of the network."""
     terms = []
     for cut in cuts:
-        columns = grid.tangent(cut)[grid.sites is not None and cut == 0 :]  # no site -1
-        left, right = boundaries.around(cut + 1 - len(columns), len(columns))
-        terms.append(Environments(left, columns, right).log_value)
+        every = enumerate(grid.tangent(cut), cut - 1)
+        columns = {x: column for x, column in every if grid.sites is None or 0 <= x < grid.sites}
+        left, right = boundaries.around(min(columns), len(columns))
+        terms.append(Environments(left, list(columns.values()), right).log_value)
     return torch.stack(terms).sum(0)
 
 

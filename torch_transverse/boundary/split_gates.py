@@ -62,6 +62,19 @@ def lifted(
     return below, past
 
 
+def lifted_alone(past: Tensor, on_left: Tensor, block: Block, on_right: Tensor) -> Tensor:
+    """The environment [batch, bond, (vertical, bond)] above one column, whose halves are outer."""
+    assert block.halves
+    a, b = outer(block.turned, on_left).mT, _product(block, on_right).transpose(1, 2)
+    b = b.reshape(len(b), b.shape[1] * b.shape[2], -1)
+    if block.halves.left_first:
+        past = torch.bmm(a, past.reshape(len(past), a.shape[2], -1))
+    past = torch.bmm(past.reshape(len(past), -1, b.shape[1]), b)
+    if not block.halves.left_first:
+        past = torch.bmm(a, past.view(len(past), a.shape[2], -1))
+    return past.view(len(past), on_left.shape[3], -1)
+
+
 def _gate(left: Block, right: Block) -> Tensor:
     """The two inner halves as a matrix [batch, 1, (out out), (in in)]."""
     if (known := _GATES.get(left)) is None:

@@ -4,10 +4,12 @@ It splits the gates, and so fixes the basis of every temporal leg. A vector of o
 another only if both use the same basis, and a symmetry stays exact only if its zeros do.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_transverse.linalg.blocks import connected
 from torch_transverse.linalg.factorisations import svd
 from torch_transverse.linalg.symmetric import takagi
 
@@ -15,15 +17,15 @@ _ROUNDING = 20  # in units of the precision: what the products that make a gate 
 
 
 def schmidt(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """a = u vᵀ for a [batch, n, n], as (u, v, Schmidt values); v is u if `a` is symmetric.
+    """a = u vᵀ for a [batch, m, n], as (u, v, Schmidt values); v is u if `a` is symmetric.
 
     Each block of `a` is factorised by itself, and its channels come together, strongest first. The
     matrices are tiny, so the work is done on the CPU, in double precision.
     """
     eps, host = torch.finfo(a.dtype).eps, a.cpu().to(torch.complex128)
     noise = _ROUNDING * eps * host.abs().amax((1, 2), keepdim=True)
-    symmetric = bool(((host - host.mT).abs() <= noise).all())
-    rows, columns = _blocks((host.abs() > noise / 4).any(0).tolist(), symmetric)
+    symmetric = a.shape[1] == a.shape[2] and bool(((host - host.mT).abs() <= noise).all())
+    rows, columns = _blocks((host.abs() > noise / 4).any(0).numpy(), symmetric)
     blocks = pad(host, (0, 1, 0, 1))[:, rows[:, :, None], columns[:, None]]
     if symmetric:
         u, s, _ = takagi(blocks)
@@ -36,30 +38,26 @@ def schmidt(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     used = (s > 0).any(0)
     used[0, 0] = True
 
-    def whole(factor: Tensor, lines: Tensor) -> Tensor:
-        places = torch.eye(a.shape[1] + 1, dtype=host.dtype, device="cpu")[:-1, lines]
+    def whole(factor: Tensor, lines: Tensor, size: int) -> Tensor:
+        places = (torch.arange(size, device="cpu")[:, None, None] == lines).to(host.dtype)
         return torch.einsum("nci,bcik->bnck", places, factor)[:, :, used].to(a)
 
-    left = whole((u * root) @ turn, rows)
-    right = left if symmetric else whole((v * root) @ turn.conj(), columns)
+    left = whole((u * root) @ turn, rows, a.shape[1])
+    right = left if symmetric else whole((v * root) @ turn.conj(), columns, a.shape[2])
     return left, right, s[:, used].to(a.real)
 
 
-def _blocks(pattern: list[list[bool]], symmetric: bool) -> tuple[Tensor, Tensor]:
-    """The rows and the columns [block, size] of each block; the index n fills up the small ones."""
-    size = len(pattern)
-    found: list[tuple[set[int], set[int]]] = []
-    for i, entries in enumerate(pattern):
-        rows, columns = {i}, {j for j in range(size) if entries[j] or (symmetric and i == j)}
-        for other in [block for block in found if block[1] & columns]:
-            found.remove(other)
-            rows, columns = rows | other[0], columns | other[1]
-        found.append((rows, columns))
-    found.sort(key=lambda block: min(block[0]))
-    width = max(len(lines) for block in found for lines in block)
-    filled = [[sorted(lines) + [size] * (width - len(lines)) for lines in block] for block in found]
-    both = torch.tensor(filled, device="cpu")
-    return both[:, 0], both[:, 1]
+def _blocks(pattern: np.ndarray, symmetric: bool) -> tuple[Tensor, Tensor]:
+    """The rows and the columns [block, size] of each block, filled up with the index m or n."""
+    sizes = pattern.shape
+    found = connected(pattern | (np.eye(*sizes) > 0) if symmetric else pattern)
+    widths = [max(len(block[side]) for block in found) for side in (0, 1)]
+    widths = [max(widths)] * 2 if sizes[0] == sizes[1] else [max(width, 1) for width in widths]
+    filled = (
+        [lines.tolist() + [size] * (width - len(lines)) for lines in side]
+        for side, size, width in zip(zip(*found), sizes, widths)
+    )
+    return torch.tensor(next(filled), device="cpu"), torch.tensor(next(filled), device="cpu")
 
 
 def _gauge(u: Tensor, s: Tensor, rows: Tensor, eps: float, real: bool) -> Tensor:

@@ -43,12 +43,17 @@ def repeated(cell: Sequence[T], length: int) -> tuple[T, ...]:
     return tuple(cell[x % len(cell)] for x in range(length))
 
 
-def require_fit(length: int, name: str, chain: Chain, on_bonds: bool = False) -> None:
-    """On a finite chain, refuse a list that is neither complete nor a cell that repeats."""
+def require_fit(length: int, name: str, chain: Chain, on_bonds: int = 0) -> None:
+    """On a finite chain, refuse a list that is neither complete nor a cell that repeats.
+
+    Args:
+        on_bonds: The number of bonds that the term of one entry covers.
+    """
     sites = chain.sites
     if sites is None or length <= max(2, (sites + 1) // 2) or length in (sites, sites - on_bonds):
         return
-    wanted = f"one per bond ({sites - 1})" if on_bonds else "one per site"
+    unit = "bond" if on_bonds == 1 else "position"
+    wanted = f"one per {unit} ({sites - on_bonds})" if on_bonds else "one per site"
     raise ValueError(
         f"{name} has {length} entries, but a chain of {sites} sites needs {wanted} "
         "or a unit cell that repeats"

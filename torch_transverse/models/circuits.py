@@ -6,8 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_transverse.models.arrays import identity, largest, tolerance
-from torch_transverse.models.chain import Chain
+from torch_transverse.inputs import instance, plain
+from torch_transverse.models.arrays import (
+    as_tensor,
+    common_batch,
+    describe,
+    identity,
+    largest,
+    tolerance,
+)
+from torch_transverse.models.chain import Chain, place
 from torch_transverse.models.couplings import (
     Coupling,
     require_shape,
@@ -17,6 +25,7 @@ from torch_transverse.models.couplings import (
 from torch_transverse.models.model import Model
 from torch_transverse.models.rows import MPORow, Row
 from torch_transverse.models.splitting import gate_row
+from torch_transverse.tensors import MPO
 
 EDGES = ("left", "bulk", "right")
 
@@ -67,7 +76,7 @@ class Brickwork(Circuit):
         # in the run's precision. It changes no derivative along the unitaries.
         given = self._gate.at(time, chain, on_bonds=True)
         gates = [1.5 * gate - 0.5 * gate @ gate.mH @ gate for gate in given]
-        return [gate_row(gates, chain, parity) for parity in (0, 1)]
+        return [gate_row(gates, chain, parity, 2) for parity in (0, 1)]
 
 
 def _unitary(gate: Tensor, name: str) -> Tensor:
@@ -76,6 +85,53 @@ def _unitary(gate: Tensor, name: str) -> Tensor:
         if deviation > tolerance(gate):
             raise ValueError(f"{name} must be unitary, but U†U differs from 1 by {deviation:.2g}")
     return gate
+
+
+class MPOCircuit(Circuit):
+    """One step is a list of operators on a whole finite chain, the first one first.
+
+    With `Quench(..., sites=L).amplitude(1, final)` it gives ⟨final| ⋯ W₂ W₁ |state⟩ for two MPS.
+
+    Args:
+        rows: `MPO`s on the same sites, which all have one dimension. They need not be unitary.
+
+    Raises:
+        TypeError: If `rows` is not a list of `MPO`s.
+        ValueError: If their sites or batches differ, or an entry is not finite.
+
+    Example:
+        >>> flip = tt.MPO.product([[[0, 2], [1, 0]]] * 3)  # takes "down" to 2 × "up"
+        >>> network = tt.Quench(tt.MPOCircuit([flip]), "down", sites=3).amplitude(1, final="up")
+        >>> round(tt.finite_amplitude(network).amplitude.real.item(), 6)
+        8.0
+    """
+
+    def __init__(self, rows: Sequence[MPO]) -> None:
+        listed = [rows] if isinstance(rows, MPO) else plain(rows, "rows")
+        if not isinstance(listed, list | tuple) or not listed:
+            raise TypeError(f"rows must be a list of one or more MPOs, got {describe(rows)}")
+        self._rows: list[MPO] = [instance(row, "each of rows", MPO) for row in listed]
+        dims = self._rows[0].site_dims
+        if any(row.site_dims != dims for row in self._rows) or len(set(dims)) != 1 or dims[0] < 2:
+            found = [row.site_dims for row in self._rows]
+            raise ValueError(f"rows must have the same sites, of one dimension d ≥ 2, got {found}")
+        super().__init__(dims[0])
+        sizes = [(f"rows[{k}]", [*r.log_scale.shape, None][0]) for k, r in enumerate(self._rows)]
+        self.batch = common_batch(sizes)
+
+    def _layers(self, time: float, chain: Chain) -> list[Row]:
+        if chain.sites != (sites := len(self._rows[0])):
+            raise ValueError(f"rows cover {sites} sites, so the Quench needs sites={sites}")
+        made: list[Row] = []
+        for k, row in enumerate(self._rows):
+            share = place(row.log_scale / sites, chain).exp().reshape(-1, 1, 1, 1, 1)
+            arrays = (share * place(as_tensor(a, f"rows[{k}]"), chain) for a in row.arrays)
+            each = tuple(array.permute(0, 3, 1, 4, 2) for array in arrays)
+            made.append(MPORow(each[0], max(each, key=lambda w: w.shape[2]), each[-1], each))
+        return made
+
+    def settings(self) -> dict[str, Any]:
+        return {"rows": list(self._rows)}
 
 
 class StepTensors(Model):
@@ -124,7 +180,8 @@ class StepTensors(Model):
             raise ValueError(
                 "StepTensors has no imaginary-time step; give it cooling=(left, bulk, right)"
             )
-        return [MPORow(*(tensor.at(time, chain)[0] for tensor in tensors))]
+        left, bulk, right = (tensor.at(time, chain)[0] for tensor in tensors)
+        return [MPORow(left, bulk, right)]
 
     def settings(self) -> dict[str, Any]:
         values = [tensor.value for tensor in self._couplings]

@@ -122,7 +122,7 @@ class Coupling:
         tensors = tensors_in([entry for _, entry in self._entries()])
         return not self.driven and not any(tensor.requires_grad for tensor in tensors)
 
-    def at(self, time: float, chain: Chain, on_bonds: bool = False) -> tuple[Tensor, ...]:
+    def at(self, time: float, chain: Chain, on_bonds: int = 0) -> tuple[Tensor, ...]:
         """The values [batch, *shape] on each site of its cell."""
         require_fit(self.cell, self.name, chain, on_bonds)
         return tuple(self._placed(entry, label, time, chain) for label, entry in self._entries())

@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from torch_transverse.models.arrays import common_batch, describe
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.couplings import Coupling
 from torch_transverse.models.rows import Row
+from torch_transverse.models.sites import Site, Spin
 from torch_transverse.models.terms import Term
 
 __all__ = ["Chain", "Model"]
@@ -55,6 +57,11 @@ class Model(ABC):
         self.batch = common_batch((coupling.name, coupling.batch) for coupling in couplings)
         self.cell = math.lcm(*(coupling.cell for coupling in couplings))
         self._couplings = tuple(couplings)
+
+    @cached_property
+    def _site(self) -> Site:
+        """What gives the names of operators and states their meaning."""
+        return Spin((self.dim - 1) / 2)
 
     @property
     def default_observable(self) -> str:

@@ -5,10 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_transverse.linalg.factorisations import spectral_norm
-from torch_transverse.linalg.fallback import divided, magnitude
-from torch_transverse.models.arrays import hermitian, identity, kron, of_order_one
-from torch_transverse.models.chain import Chain, repeated
+from torch_transverse.models.arrays import hermitian
+from torch_transverse.models.chain import Chain
+from torch_transverse.models.commuting import colours, is_negligible
 from torch_transverse.models.couplings import (
     Coupling,
     require_shape,
@@ -21,11 +20,9 @@ from torch_transverse.models.splitting import (
     Cell,
     between_fields,
     brickwork_rows,
-    commuting_row,
     separate,
+    separated,
 )
-
-_ROUNDING = 16  # in eps: room for the few sums and products behind a partial trace or a commutator
 
 
 class NearestNeighbor(BondModel):
@@ -61,54 +58,18 @@ class NearestNeighbor(BondModel):
 
     def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
         given = self._bonds(time, chain)
-        bonds, lefts, rights = zip(*(separate(bond, self.dim) for bond in given))
-        fixed = self._bond.is_fixed
-        if fixed and self._commute(given, chain):
-            rows: list[Row] = [commuting_row(bonds, dt, chain)]
-        else:
-            rows = brickwork_rows(bonds, dt, chain)
-        if fixed and not self._field and all(map(_negligible, lefts + rights, given * 2)):
+        bonds, fields = separated(given, self._fields(time, chain), chain)
+        rows = brickwork_rows(bonds, dt, chain, self.dim, 1 if self._commuting(chain) else 2)
+        bare = self._bond.is_fixed and not self._field
+        if bare and all(is_negligible(p, b) for b in given for p in separate(b, self.dim)[1:]):
             return rows
-        fields = []
-        for x, field in enumerate(repeated(self._fields(time, chain), chain.sites or self.cell)):
-            if x + 1 != chain.sites:
-                field = field + lefts[x % len(lefts)]
-            if x > 0 or chain.sites is None:
-                field = field + rights[(x - 1) % len(rights)]
-            fields.append(field)
-        return between_fields(rows, tuple(fields), dt)
+        return between_fields(rows, fields, dt)
 
-    def speed(self, time: float, chain: Chain) -> float:
-        """Commuting bonds pass nothing on, unless a field turns one's operator against the next's.
-
-        That has the rate |[[field, bond], next bond]| / 4 |bond|², which is g in an Ising chain.
-        """
-        fastest, constant = super().speed(time, chain), self.cell == 1 and not self.driven
-        with torch.no_grad():
-            (given, *_), (field, *_) = self._bonds(time, chain), self._fields(time, chain)
-            if not (
-                constant and fastest and self._bond.is_fixed and self._commute((given,), chain)
-            ):
-                return fastest
-            (bond, left, right), one = separate(given, self.dim), identity(self.dim, given)
-            bond = divided(bond, magnitude(spectral_norm(bond)[:, None, None]))
-            turning = kron(one, field + left + right, one)
-            for term in (kron(bond, one), kron(one, bond)):
-                turning = turning @ term - term @ turning
-            return min(fastest, float(spectral_norm(turning).max()) / 2)
-
-    def _commute(self, given: Cell, chain: Chain) -> bool:
-        """Whether each interaction commutes with the next, to the rounding of the given bonds."""
-        given = tuple(map(of_order_one, given))
-        bonds = [separate(bond, self.dim)[0] for bond in given]
-        one, count = identity(self.dim, bonds[0]), len(bonds)
-        for x in range(count if chain.sites is None else min(count, chain.sites - 2)):
-            y = (x + 1) % count
-            # [bond(x) ⊗ 1, 1 ⊗ bond(x + 1)], on three sites
-            first, second = kron(bonds[x], one), kron(one, bonds[y])
-            if not _negligible(first @ second - second @ first, kron(given[x], given[y])):
-                return False
-        return True
+    def _commuting(self, chain: Chain) -> bool:
+        if not self._bond.is_fixed:
+            return False
+        given = self._bonds(0.0, chain)
+        return colours([separate(bond, self.dim)[0] for bond in given], self.dim, chain, given) == 1
 
     def _bonds(self, time: float, chain: Chain) -> Cell:
         return self._bond.at(time, chain, on_bonds=True)
@@ -122,9 +83,3 @@ class NearestNeighbor(BondModel):
 def _hermitian(matrix: Tensor, name: str) -> Tensor:
     """A matrix that is not square passes, to be refused with the message about its shape."""
     return hermitian(matrix, name) if matrix.shape[1] == matrix.shape[2] else matrix
-
-
-def _negligible(part: Tensor, whole: Tensor) -> bool:
-    """Whether `part` is a rounding error of `whole`, in every member of the batch."""
-    rounding = _ROUNDING * torch.finfo(part.dtype).eps
-    return bool((part.abs().amax((1, 2)) <= rounding * whole.abs().amax((1, 2))).all())

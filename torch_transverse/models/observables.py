@@ -1,7 +1,6 @@
 """Observables, from their names or matrices."""
 
 import math
-import re
 from collections.abc import KeysView, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,11 +11,10 @@ from torch import Tensor
 
 from torch_transverse.inputs import plain
 from torch_transverse.linalg.factorisations import spectral_norm
-from torch_transverse.models.arrays import as_tensor, depth, describe
+from torch_transverse.models.arrays import describe
 from torch_transverse.models.chain import Chain, place
-from torch_transverse.models.couplings import PerSite
 from torch_transverse.models.model import Model
-from torch_transverse.models.operators import PAULI, clock_operators, spin_operators
+from torch_transverse.models.strings import even_factors
 from torch_transverse.models.terms import Term
 
 __all__ = ["Observable", "Term", "parse_observables", "parse_operator"]
@@ -47,8 +45,7 @@ class Observable:
         of a finite chain. Any other observable starts on site 0.
         """
         if not self.is_energy:
-            factors = _factors(self.spec, self.model.dim, self.name)
-            return [Term(0, tuple(place(factor, self.chain)[None] for factor in factors))]
+            return [Term(0, even_factors(self.spec, self.model._site, self.chain, self.name))]
         period = self.chain.sites or self.model.cell
         length = self.chain.sites or math.lcm(cell or 1, period)
         shares = [
@@ -65,6 +62,19 @@ class Observable:
                 for term in self.terms(time, cell)
             ]
         return torch.stack(torch.broadcast_tensors(*norms)).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Overflow(Observable):
+    """The projector on the last basis state of a site, summed over a unit cell of `period`."""
+
+    period: int = 1
+
+    def terms(self, time: float = 0.0, cell: int | None = None) -> list[Term]:
+        basis = place(np.eye(self.model.dim)[None], self.chain)
+        last = basis * basis[:, -1:]
+        # Each term starts on an even site, so that half steps can still be merged.
+        return [Term(x - x % 2, (basis,) * (x % 2) + (last,)) for x in range(self.period)]
 
 
 def parse_observables(observables: Any, model: Model, chain: Chain) -> dict[str, Observable]:
@@ -103,43 +113,3 @@ def parse_operator(operator: Any, model: Model, chain: Chain, name: str = "opera
     if chain.sites is not None and width > chain.sites:
         raise ValueError(f"{name} covers {width} sites, but the chain has {chain.sites}")
     return observable
-
-
-def _factors(spec: Any, dim: int, name: str) -> list[Tensor | np.ndarray]:
-    if isinstance(spec, str):
-        return list(named_operators(spec, dim, name))
-    if isinstance(spec, PerSite):
-        spec = spec.entries
-    if depth(spec) == 3 or (
-        isinstance(spec, list | tuple) and any(isinstance(e, str) for e in spec)
-    ):
-        return [factor for entry in spec for factor in _factors(entry, dim, name)]
-    matrix = as_tensor(spec, name)
-    size = dim ** max(1, round(math.log(matrix.numel(), dim) / 2))
-    if matrix.shape != (size, size):
-        raise ValueError(
-            f"{name} must be a {dim} × {dim} matrix, a {dim}^k × {dim}^k matrix on k sites, or one "
-            f"matrix per site, got shape {list(matrix.shape)}"
-        )
-    return [matrix]
-
-
-def named_operators(text: str, dim: int, name: str) -> list[np.ndarray]:
-    """The one-site matrices that a name such as "sigma", "SzSz" or "ZIZ" spells, in any case."""
-    word = "".join(text.split()).lower()
-    if word in clock_operators(dim):
-        return [clock_operators(dim)[word]]
-    if re.fullmatch(r"(s[xyz+-]|i)+", word):
-        return [spin_operators(dim)[part.capitalize()] for part in re.findall("s.|i", word)]
-    others = "'Sx', 'Sy', 'Sz', 'S+', 'S-' and strings of them, 'sigma', 'tau', 'energy'"
-    if not re.fullmatch("[ixyz]+", word):
-        paulis = "'X', 'Y', 'Z' and strings such as 'ZIZ', " * (dim == 2)
-        raise ValueError(
-            f"unknown observable {text!r} in {name}; the choices are {paulis}{others}, or a matrix"
-        )
-    if dim != 2:
-        raise ValueError(
-            f"{name}: the Pauli operator {text!r} needs sites of dimension 2, not {dim}; "
-            f"use {others}, or a matrix"
-        )
-    return [PAULI[letter] for letter in word.upper()]

@@ -3,6 +3,7 @@
 Each row repeats along the chain: site (or bond) x takes entry x modulo the row's `cell`.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
@@ -32,10 +33,12 @@ class OnSite:
 
 @dataclass(frozen=True, eq=False)
 class Gates:
-    """A row of two-site gates, in which gates that touch commute.
+    """A row of gates on neighbouring sites, in which gates that overlap commute.
 
     Args:
-        gates: One matrix [batch, d², d²], or None, for each bond (x, x + 1) of the unit cell.
+        gates: For each site x of the unit cell, the matrix [batch, d^width, d^width] of the gate
+            that starts there, or None.
+        width: The number of sites that each gate covers.
 
     Example:
         >>> swap = torch.eye(4, dtype=torch.complex128)[None, [0, 2, 1, 3]]
@@ -44,6 +47,7 @@ class Gates:
     """
 
     gates: tuple[torch.Tensor | None, ...]
+    width: int = 2
 
     @property
     def cell(self) -> int:
@@ -64,15 +68,28 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class MPORow:
-    """A uniform MPO. Legs [batch, in, left, right, out]; an edge's outer leg has size 1."""
+    """An MPO. Legs [batch, in, left, right, out]; an edge's outer leg has size 1.
+
+    Attributes:
+        each: The tensors of all sites of a finite chain, if they differ. `bulk` is then the widest.
+    """
 
     left: torch.Tensor
     bulk: torch.Tensor
     right: torch.Tensor
+    each: tuple[torch.Tensor, ...] = ()
 
     @property
     def cell(self) -> int:
-        return 1
+        return len(self.each) or 1
+
+    def tensor(self, site: int, ends: Collection[str]) -> torch.Tensor:
+        """That of a site, where the chain `ends` on the "left", on the "right", or not at all."""
+        if self.each:
+            return self.each[site % self.cell]
+        if len(ends) == 2:
+            raise ValueError("sites must be at least 2 for a step that is given as an MPO")
+        return self.left if "left" in ends else self.right if ends else self.bulk
 
 
 Row = OnSite | Gates | Channel | MPORow

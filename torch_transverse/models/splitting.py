@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.linalg.exponential import expm
-from torch_transverse.linalg.factorisations import singular_values
+from torch_transverse.linalg.factorisations import singular_values, spectral_norm
 from torch_transverse.linalg.fallback import divided, magnitude
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.chain import Chain, place, repeated
@@ -22,30 +22,36 @@ Cell = tuple[Tensor, ...]  # one batch of matrices for each site or bond of a un
 
 
 class BondModel(Model):
-    """H = Σ bond(x, x + 1) + Σ field(x)."""
+    """H = Σ bond(x, x + 1, …) + Σ field(x)."""
 
     @abstractmethod
     def _bonds(self, time: float, chain: Chain) -> Cell:
-        """The two-site terms [batch, d², d²]."""
+        """The terms [batch, d^k, d^k] on k ≥ 2 sites, if there are any."""
 
     @abstractmethod
     def _fields(self, time: float, chain: Chain) -> Cell:
         """The one-site terms [batch, d, d]."""
 
+    def _commuting(self, chain: Chain) -> bool:
+        """Whether the bonds are known to be on two sites, with interactions that commute."""
+        return False
+
     def speed(self, time: float, chain: Chain) -> float:
         with torch.no_grad():
             bonds = self._bonds(time, chain)
-            return 2 * max(float(strength(bond, self.dim).max()) for bond in bonds)
+            fastest = 2 * max((float(strength(b, self.dim).max()) for b in set(bonds)), default=0)
+            if fastest and self.cell == 1 and not self.driven and self._commuting(chain):
+                return min(fastest, 2 * _turning(bonds[0], self._fields(time, chain)[0]))
+            return fastest
 
     def energy(self, time: float, chain: Chain) -> list[Term]:
-        length = chain.sites or self.cell
-        bonds = repeated(self._bonds(time, chain), length)
-        fields = repeated(self._fields(time, chain), length)
-        one = identity(self.dim, fields[0])
-        return [
-            Term(x, (field if x + 1 == chain.sites else bond + kron(field, one),))
-            for x, (bond, field) in enumerate(zip(bonds, fields))
-        ]
+        bonds, terms = self._bonds(time, chain), []
+        for x, field in enumerate(repeated(self._fields(time, chain), chain.sites or self.cell)):
+            if bonds and x + Term(x, bonds[:1]).width(self.dim) <= (chain.sites or math.inf):
+                bond = bonds[x % len(bonds)]
+                field = bond + kron(field, identity(bond.shape[1] // self.dim, field))
+            terms.append(Term(x, (field,)))
+        return terms
 
 
 def scaled(
@@ -63,31 +69,34 @@ def paired(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[tuple[Tens
 
 
 def exponentials(terms: Sequence[Tensor], factor: complex) -> Cell:
-    """exp(factor × term) for each term, in one batched call."""
-    return expm(factor * torch.stack(torch.broadcast_tensors(*terms))).unbind()
+    """exp(factor × term) for each term, in one batched call; equal objects stay one."""
+    distinct = list(dict.fromkeys(terms))
+    made = dict(zip(distinct, expm(factor * torch.stack(torch.broadcast_tensors(*distinct)))))
+    return tuple(made[term] for term in terms)
 
 
-def gate_row(gates: Sequence[Tensor], chain: Chain, parity: int | None = None) -> Gates:
-    """The gates on every bond, or on the even (0) or odd (1) ones; none leaves a finite chain."""
-    length = chain.sites or math.lcm(len(gates), 1 if parity is None else 2)
-    return Gates(
-        tuple(
-            gate if parity in (None, x % 2) and x + 1 != chain.sites else None
-            for x, gate in enumerate(repeated(gates, length))
-        )
-    )
+def gate_row(
+    gates: Sequence[Tensor | None], chain: Chain, colour: int = 0, colours: int = 1, width: int = 2
+) -> Gates:
+    """The gates that start at the sites x ≡ `colour` mod `colours`; none leaves a finite chain."""
+    cell = repeated(gates, chain.sites or math.lcm(len(gates), colours))
+    last = math.inf if chain.sites is None else chain.sites - width
+    kept = (gate if x % colours == colour and x <= last else None for x, gate in enumerate(cell))
+    return Gates(tuple(kept), width)
 
 
 def commuting_row(bonds: Cell, dt: complex, chain: Chain) -> Gates:
-    """exp(-i dt Σ bond), for bonds that commute."""
+    """exp(-i dt Σ bond), for two-site bonds that commute."""
     return gate_row(exponentials(bonds, -1j * dt), chain)
 
 
-def brickwork_rows(bonds: Cell, dt: complex, chain: Chain) -> list[Row]:
-    """Half a step of the even bonds, a step of the odd ones, half a step of the even ones."""
-    halves = exponentials(bonds, -0.5j * dt)
-    even = gate_row(halves, chain, parity=0)
-    return [even, gate_row([half @ half for half in halves], chain, parity=1), even]
+def brickwork_rows(bonds: Cell, dt: complex, chain: Chain, dim: int, colours: int = 2) -> list[Row]:
+    """Half a step of each colour in turn, and back: for two, the even bonds, the odd, the even."""
+    width, halves = Term(0, bonds[:1]).width(dim), exponentials(bonds, -0.5j * dt)
+    wholes = {half: half @ half for half in set(halves)}
+    outer = [gate_row(halves, chain, colour, colours, width) for colour in range(colours - 1)]
+    middle = gate_row([wholes[half] for half in halves], chain, colours - 1, colours, width)
+    return [*outer, middle, *reversed(outer)]
 
 
 def between_fields(rows: Sequence[Row], fields: Cell, dt: complex) -> list[Row]:
@@ -99,17 +108,59 @@ def between_fields(rows: Sequence[Row], fields: Cell, dt: complex) -> list[Row]:
 def separate(bond: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     """bond = interaction + left ⊗ 1 + 1 ⊗ right, with no partial trace in the interaction.
 
-    left = tr₂(bond)/d - m/2 and right = tr₁(bond)/d - m/2, with the mean m = tr(bond)/d².
+    `dim` is the size of the left part. Each part is a normalised partial trace, less half the mean.
     """
-    legs, one = bond.reshape(-1, dim, dim, dim, dim), identity(dim, bond)
-    half_mean = torch.einsum("bii->b", bond)[:, None, None] * one / (2 * dim**2)
-    left = torch.einsum("bikjk->bij", legs) / dim - half_mean
-    right = torch.einsum("bkikj->bij", legs) / dim - half_mean
-    return bond - kron(left, one) - kron(one, right), left, right
+    rest = bond.shape[1] // dim
+    legs, ones = bond.reshape(-1, dim, rest, dim, rest), (identity(dim, bond), identity(rest, bond))
+    half_mean = torch.einsum("bii->b", bond)[:, None, None] / (2 * dim * rest)
+    left = torch.einsum("bikjk->bij", legs) / rest - half_mean * ones[0]
+    right = torch.einsum("bkikj->bij", legs) / dim - half_mean * ones[1]
+    return bond - kron(left, ones[1]) - kron(ones[0], right), left, right
+
+
+def separated(bonds: Cell, fields: Cell, chain: Chain) -> tuple[Cell, Cell]:
+    """The same H, with the one-site parts of two-site bonds moved into the fields."""
+    interactions, lefts, rights = zip(*(separate(bond, fields[0].shape[1]) for bond in bonds))
+    moved = []
+    for x, field in enumerate(repeated(fields, chain.sites or math.lcm(len(bonds), len(fields)))):
+        if x + 1 != chain.sites:
+            field = field + lefts[x % len(lefts)]
+        if x > 0 or chain.sites is None:
+            field = field + rights[(x - 1) % len(rights)]
+        moved.append(field)
+    return interactions, tuple(moved)
+
+
+def shared(bonds: Cell, fields: Cell, chain: Chain) -> Cell:
+    """The same H in two-site bonds alone: each takes half of a site's field, or at an end all."""
+    one, made = identity(fields[0].shape[1], fields[0]), []
+    count = math.lcm(len(bonds), len(fields)) if chain.sites is None else chain.sites - 1
+    for x, bond in enumerate(repeated(bonds, count)):
+        left, right = (fields[(x + n) % len(fields)] / 2 for n in (0, 1))
+        if chain.sites is not None:
+            left, right = left * (1 + (x == 0)), right * (1 + (x == count - 1))
+        made.append(bond + kron(left, one) + kron(one, right))
+    return tuple(made)
 
 
 def strength(bond: Tensor, dim: int) -> Tensor:
-    """Σ s [batch], where the bond's interaction is Σ s A ⊗ B in bases with tr(A†A)/d = 1."""
-    legs = separate(bond, dim)[0].reshape(-1, dim, dim, dim, dim)
-    scale = magnitude(matrix := legs.transpose(2, 3).reshape(bond.shape))
-    return singular_values(divided(matrix, scale)).sum(-1) * scale[:, 0, 0] / dim
+    """Σ s [batch] over a term's cuts, where its interaction is Σ s A ⊗ B, with tr A†A = tr 1."""
+    size, sums = bond.shape[1], []
+    for left in (dim**k for k in range(1, Term(0, (bond,)).width(dim))):
+        legs = separate(bond, left)[0].reshape(-1, left, size // left, left, size // left)
+        scale = magnitude(matrix := legs.transpose(2, 3).reshape(len(bond), left**2, -1))
+        sums.append(singular_values(divided(matrix, scale)).sum(-1) * scale[:, 0, 0])
+    return torch.stack(sums).sum(0) / size**0.5
+
+
+def _turning(given: Tensor, field: Tensor) -> float:
+    """Commuting bonds pass nothing on, unless a field turns one's operator against the next's.
+
+    That has the rate |[[field, bond], next bond]| / 4 |bond|², which is g in an Ising chain.
+    """
+    (bond, left, right), one = separate(given, field.shape[1]), identity(field.shape[1], given)
+    bond = divided(bond, magnitude(spectral_norm(bond)[:, None, None]))
+    turning = kron(one, field + left + right, one)
+    for term in (kron(bond, one), kron(one, bond)):
+        turning = turning @ term - term @ turning
+    return float(spectral_norm(turning).max()) / 4

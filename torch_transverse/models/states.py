@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,12 +21,12 @@ from torch_transverse.models.arrays import (
 )
 from torch_transverse.models.chain import Chain, place, repeated, require_fit
 from torch_transverse.models.couplings import Batch, PerSite
+from torch_transverse.models.sites import Site, Spin
 from torch_transverse.models.uniform_mps import UniformMPS, normalised
+from torch_transverse.tensors import MPS
 
 __all__ = ["State", "UniformMPS", "parse_state"]
 
-QUBIT_STATES = {"-": [1, -1], "+y": [1, 1j], "-y": [1, -1j]}
-NAMES = ("up", "down", "+", *QUBIT_STATES, "neel", "dimer", "infinite_temperature")
 _PURE = 8  # in eps of the largest eigenvalue: a second one below this is the rounding of |v⟩⟨v|
 
 
@@ -63,19 +62,21 @@ class State:
         return bool(self.densities)
 
 
-def parse_state(state: Any, dim: int, chain: Chain, name: str = "state") -> State:
+def parse_state(state: Any, site: Site, chain: Chain, name: str = "state") -> State:
     """The state that a name, vector, density matrix, unit cell, batch or uniform MPS stands for."""
-    state = plain(state, name)
+    state, dim = plain(state, name), site.dim
     if isinstance(state, str):
-        return parse_state(_named(state, dim, name), dim, chain, name)
+        return parse_state(_named(state, site, name), site, chain, name)
+    if isinstance(state, MPS):
+        state = _of_finite(state, chain, name)
     if isinstance(state, UniformMPS):
-        return _correlated(state, dim, chain, name)
+        return _correlated(state, site, chain, name)
     if isinstance(state, Batch):
-        return _stacked(_parts(state.entries, dim, chain, name), name)
+        return _stacked(_parts(state.entries, site, chain, name), name)
     if isinstance(state, PerSite) or _is_cell(state, dim, name):
         entries = state.entries if isinstance(state, PerSite) else state
         require_fit(len(entries), name, chain)
-        return _joined(_parts(entries, dim, chain, name), name)
+        return _joined(_parts(entries, site, chain, name), name)
     array = as_tensor(state, name)
     if array.shape in ((dim, dim), (*array.shape[:1], dim, dim)):
         trained = any(tensor.requires_grad for tensor in tensors_in(state))
@@ -90,22 +91,29 @@ def parse_state(state: Any, dim: int, chain: Chain, name: str = "state") -> Stat
     )
 
 
-def _named(state: str, dim: int, name: str) -> Any:
-    key = choice(state.replace("é", "e"), name, NAMES)
-    if key in QUBIT_STATES:
-        if dim != 2:
-            choices = ", ".join(repr(other) for other in NAMES if other not in QUBIT_STATES)
-            raise ValueError(
-                f"{name} {state!r} needs sites of dimension 2, not {dim}; "
-                f"give a vector or one of {choices}"
-            )
-        return np.array(QUBIT_STATES[key])
-    basis = np.eye(dim)
-    if key == "dimer":  # Σ (-1)^(S - m) |m, -m⟩
-        return UniformMPS.from_cell((-1) ** np.arange(dim)[:, None] * basis[::-1], dim)
-    if key == "neel":
-        return basis[0], basis[-1]
-    return {"up": basis[0], "down": basis[-1], "+": np.ones(dim)}.get(key, basis)
+def _named(state: str, site: Site, name: str) -> Any:
+    key = state.strip().replace("é", "e")
+    if key.lower() in ("-", "+y", "-y") and isinstance(site, Spin) and site.dim != 2:
+        raise ValueError(
+            f"{name} {state!r} needs sites of dimension 2, not {site.dim}; "
+            f"give a vector or one of {', '.join(map(repr, site.states))}"
+        )
+    found = site.states[key if key in site.states else choice(key, name, site.states)]
+    return found() if callable(found) else found
+
+
+def _of_finite(mps: MPS, chain: Chain, name: str) -> UniformMPS | Batch:
+    """A whole chain is a unit cell with bonds of size 1 at its ends. Its phase is kept."""
+    if len(mps) != chain.sites:
+        raise ValueError(
+            f"{name} is an MPS of {len(mps)} sites, but the quench has sites={chain.sites}; "
+            "an infinite chain takes a UniformMPS"
+        )
+    phase = (1j * mps.log_scale.imag).exp()[..., None, None, None]
+    arrays = [mps.arrays[0] * phase, *mps.arrays[1:]]
+    if mps.log_scale.ndim:
+        return Batch([UniformMPS(list(member)) for member in zip(*arrays)])
+    return UniformMPS(arrays)
 
 
 def _is_cell(state: Any, dim: int, name: str) -> bool:
@@ -124,8 +132,8 @@ def _is_cell(state: Any, dim: int, name: str) -> bool:
     return isinstance(state, tuple)
 
 
-def _parts(entries: Sequence[Any], dim: int, chain: Chain, name: str) -> list[State]:
-    return [parse_state(entry, dim, chain, f"{name}[{k}]") for k, entry in enumerate(entries)]
+def _parts(entries: Sequence[Any], site: Site, chain: Chain, name: str) -> list[State]:
+    return [parse_state(entry, site, chain, f"{name}[{k}]") for k, entry in enumerate(entries)]
 
 
 def _from_vectors(vectors: Tensor, batch: int | None, chain: Chain, name: str) -> State:
@@ -165,12 +173,12 @@ def _from_densities(array: Tensor, trained: bool, chain: Chain, name: str) -> St
     return State(batch, densities=(density / torch.einsum("bii->b", density)[:, None, None],))
 
 
-def _correlated(state: UniformMPS, dim: int, chain: Chain, name: str) -> State:
-    tensors = state.tensors
+def _correlated(state: UniformMPS, site: Site, chain: Chain, name: str) -> State:
+    tensors, dim = state.tensors, site.dim
     if tensors[0].shape[1] != dim:
         raise ValueError(f"{name} must have sites of dimension {dim}, got {tensors[0].shape[1]}")
     if all(len(tensor) == 1 for tensor in tensors):
-        return parse_state(PerSite([tensor.flatten() for tensor in tensors]), dim, chain, name)
+        return parse_state(PerSite([tensor.flatten() for tensor in tensors]), site, chain, name)
     ends = [len(tensors[x % len(tensors)]) for x in (0, chain.sites or 0)]
     if chain.sites and ends != [1, 1]:
         raise ValueError(

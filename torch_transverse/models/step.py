@@ -13,7 +13,9 @@ from torch_transverse.models.chain import Chain, repeated, require_fit
 from torch_transverse.models.couplings import Coupling, require_shape
 from torch_transverse.models.model import Model
 from torch_transverse.models.rows import Channel, Gates, OnSite, Row
-from torch_transverse.models.splitting import exponentials, paired
+from torch_transverse.models.sites import Site
+from torch_transverse.models.splitting import exponentials, gate_row, paired
+from torch_transverse.models.strings import is_odd
 
 _OUTER = 1 / (4 - 4 ** (1 / 3))  # solves 4p³ + (1 - 4p)³ = 0, which cancels the error in dt³
 _INSIDE = 1 - 8 * sys.float_info.epsilon  # undoes more than the roundings of dt and of steps × dt
@@ -21,7 +23,7 @@ _INSIDE = 1 - 8 * sys.float_info.epsilon  # undoes more than the roundings of dt
 STAGES = {2: (1.0,), 4: (_OUTER, _OUTER, 1 - 4 * _OUTER, _OUTER, _OUTER)}
 
 
-def parse_jumps(jumps: Any, dim: int, chain: Chain, dt: float = 0) -> tuple[Coupling, ...]:
+def parse_jumps(jumps: Any, site: Site, chain: Chain, dt: float = 0) -> tuple[Coupling, ...]:
     """On-site Lindblad operators, from a list of them or a lone one, for steps of `dt`."""
     if jumps is None:
         return ()
@@ -32,7 +34,7 @@ def parse_jumps(jumps: Any, dim: int, chain: Chain, dt: float = 0) -> tuple[Coup
         for k, jump in enumerate(jumps if listed else [jumps])
     )
     for operator in operators:
-        require_shape(operator, dim, dim)
+        require_shape(operator, site.dim, site.dim)
         if dt:
             operator.meet(dt / 2)
         require_fit(operator.cell, operator.name, chain)
@@ -67,8 +69,12 @@ def step_rows(
         time = (elapsed + share / 2) * dt.real
         elapsed += share
         stage = model.rows(time, share * dt, chain)
+        if chain.sites:  # a model of the user's own may leave its gates to the chain's ends
+            stage = [
+                gate_row(r.gates, chain, width=r.width) if type(r) is Gates else r for r in stage
+            ]
         if jumps:
-            half = _channel(jumps, time, share * dt.real / 2, chain)
+            half = _channel(jumps, time, share * dt.real / 2, model._site, chain)
             stage = [half, *stage, half]
         for position, row in enumerate(stage):
             # Symmetric stages of a constant H meet in two rows with the same generator.
@@ -81,9 +87,19 @@ def step_rows(
     return rows
 
 
-def _channel(jumps: Sequence[Coupling], time: float, duration: float, chain: Chain) -> Channel:
+def _channel(
+    jumps: Sequence[Coupling], time: float, duration: float, site: Site, chain: Chain
+) -> Channel:
     """The solution of dρ/dt = Σ LρL† - {L†L, ρ}/2 after `duration`."""
-    cells = [[_dissipator(operator) for operator in jump.at(time, chain)] for jump in jumps]
+    cells = []
+    for jump in jumps:
+        operators = jump.at(time, chain)
+        if site.parity is not None and any(is_odd(o, site, jump.name) for o in operators):
+            raise ValueError(
+                f"{jump.name} adds or removes a fermion, whose Jordan-Wigner string is not on one "
+                "site; jumps must have an even number of fermion operators"
+            )
+        cells.append([_dissipator(operator) for operator in operators])
     total = cells[0]
     for cell in cells[1:]:
         total = [a + b for a, b in paired(total, cell)]
@@ -102,7 +118,7 @@ def _product(first: Row, second: Row, alike: bool) -> Row | None:
         return OnSite(tuple(b @ a for a, b in paired(first.operators, second.operators)))
     if isinstance(first, Channel) and isinstance(second, Channel):
         return Channel(tuple(b @ a for a, b in paired(first.maps, second.maps)))
-    if not (isinstance(first, Gates) and isinstance(second, Gates)):
+    if not (isinstance(first, Gates) and isinstance(second, Gates) and first.width == second.width):
         return None
     length = math.lcm(first.cell, second.cell)
     pairs = list(zip(repeated(first.gates, length), repeated(second.gates, length)))
@@ -110,6 +126,8 @@ def _product(first: Row, second: Row, alike: bool) -> Row | None:
         return None
     # Products of gates that touch need not commute: XX gates times YY gates do not.
     used = [a is not None for a, _ in pairs]
-    if not alike and any(used[x - 1] and used[x] for x in range(length)):
+    if not alike and any(
+        used[x] and used[(x + n) % length] for x in range(length) for n in range(1, first.width)
+    ):
         return None
-    return Gates(tuple(None if a is None or b is None else b @ a for a, b in pairs))
+    return Gates(tuple(None if a is None or b is None else b @ a for a, b in pairs), first.width)

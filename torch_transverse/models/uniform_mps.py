@@ -74,19 +74,19 @@ class UniformMPS:
 
     @classmethod
     def from_tenpy(cls, psi: Any) -> "UniformMPS":
-        """The state of the infinite TeNPy MPS `psi`.
+        """The state of the TeNPy MPS `psi`. A finite one is a unit cell of its whole length.
 
         Spins are reordered to run from up to down. Other sites take the order that they have in
         TeNPy without conserved charges. A grouped site is the Kronecker product of its parts.
 
         Raises:
             TypeError: If `psi` is not a TeNPy MPS.
-            ValueError: If it is not infinite or not pure, or a grouped site lacks state labels.
+            ValueError: If it is a segment or not pure, or a grouped site lacks state labels.
         """
         if not hasattr(psi, "get_B"):
             raise TypeError(f"psi must be a TeNPy MPS, got {type(psi).__name__}")
-        if psi.bc != "infinite":
-            raise ValueError(f"psi must have bc='infinite', got {psi.bc!r}")
+        if psi.bc not in ("infinite", "finite"):
+            raise ValueError(f"psi must have bc='infinite' or 'finite', got {psi.bc!r}")
         tensors = []
         for x, site in enumerate(psi.sites):
             tensor = psi.get_B(x, "B")
@@ -94,7 +94,7 @@ class UniformMPS:
                 raise ValueError(
                     f"psi must be a pure state, got the legs {tensor.get_leg_labels()}"
                 )
-            tensors.append(tensor.transpose(["vL", "p", "vR"]).to_ndarray()[:, _our_order(site)])
+            tensors.append(tensor.transpose(["vL", "p", "vR"]).to_ndarray()[:, our_order(site)])
         return cls(tensors)
 
     def __repr__(self) -> str:
@@ -102,13 +102,13 @@ class UniformMPS:
         return f"UniformMPS(dim={tensors[0].shape[1]}, bonds={[len(a) for a in tensors]})"
 
 
-def _our_order(site: Any) -> list[int]:
+def our_order(site: Any) -> list[int]:
     """TeNPy's index of each of our basis states; it sorts its own by their charges."""
     if hasattr(site, "kroneckerproduct"):  # a grouped site, whose labels join those of its parts
         parts = []
         for part, tag in zip(site.sites, site.labels):
             labels = {index: f"{label}_{tag}" for label, index in part.state_labels.items()}
-            parts.append([labels.get(index, "") for index in _our_order(part)])
+            parts.append([labels.get(index, "") for index in our_order(part)])
         if all(map(all, parts)):
             return [site.state_labels[" ".join(labels)] for labels in itertools.product(*parts)]
         raise ValueError("psi has a grouped site whose parts lack state labels; use group_split()")

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_transverse.inputs import choice, real_number
+from torch_transverse.inputs import choice
 from torch_transverse.models.chain import Chain, place
 from torch_transverse.models.couplings import Coupling
 from torch_transverse.models.operators import spin_operators
 from torch_transverse.models.rows import Row
+from torch_transverse.models.sites import Spin
 from torch_transverse.models.splitting import (
     BondModel,
     Cell,
@@ -48,11 +49,9 @@ class XXZ(BondModel):
         self, J: Any, delta: Any, h: Any = 0, spin: float = 0.5, scheme: str = "auto"
     ) -> None:
         self._J, self._delta, self._h = Coupling(J, "J"), Coupling(delta, "delta"), Coupling(h, "h")
-        self._spin = real_number(spin, "spin", minimum=0.5)
-        if not (2 * self._spin).is_integer():
-            raise ValueError(f"spin must be a multiple of 0.5, got {spin!r}")
+        self._site = Spin(spin)
         self._scheme = choice(scheme, "scheme", ("auto", "brickwork", "axes"))
-        super().__init__(round(2 * self._spin) + 1, (self._J, self._delta, self._h))
+        super().__init__(self._site.dim, (self._J, self._delta, self._h))
 
     @property
     def default_observable(self) -> str:
@@ -69,11 +68,11 @@ class XXZ(BondModel):
                 y = commuting_row(yy, dt / 2, chain)
                 rows = [x, y, commuting_row(zz, dt, chain), y, x]
         else:
-            rows = brickwork_rows(self._bonds(time, chain), dt, chain)
+            rows = brickwork_rows(self._bonds(time, chain), dt, chain, self.dim)
         return rows if self._h.is_zero else between_fields(rows, self._fields(time, chain), dt)
 
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "spin": self._spin, "scheme": self._scheme}
+        return {**super().settings(), **self._site.settings(), "scheme": self._scheme}
 
     def _axes(self, time: float, chain: Chain) -> tuple[Cell, Cell, Cell]:
         """The bonds' XX, YY and ZZ parts."""

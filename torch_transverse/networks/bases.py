@@ -33,7 +33,7 @@ _WORTHWHILE = 200  # steps × d⁴, from which a run takes longer than a search 
 
 def symmetric_bases(recipe: Recipe) -> Bases | None:
     """Bases that show a symmetry which the given ones hide, if there are any."""
-    if not recipe.state.is_product or recipe.mpo_rows or not recipe.steps:
+    if not recipe.state.is_product or recipe.mpo_rows or recipe.width > 2 or not recipe.steps:
         return None
     tolerance = _ROUNDING * torch.finfo(recipe.chain.dtype).eps
     rows = [_on_host(row) for row in _all_rows(recipe)]
@@ -172,8 +172,7 @@ def _mapped(function: Callable[..., Tensor], *rows: Row) -> Row:
 
 
 def _entries(row: Row) -> tuple[Tensor | None, ...]:
-    (entries,) = vars(row).values()
-    return entries
+    return next(iter(vars(row).values()))
 
 
 def _arrays(row: Row) -> list[Tensor]:
@@ -181,7 +180,7 @@ def _arrays(row: Row) -> list[Tensor]:
 
 
 def _like(row: Row, entries: Sequence[Tensor | None]) -> Row:
-    return replace(row, **dict.fromkeys(vars(row), tuple(entries)))  # type: ignore[arg-type]
+    return type(row)(tuple(entries))  # type: ignore[arg-type, call-arg]
 
 
 def _kron(a: Tensor, b: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ of the mirrored network.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -57,7 +57,7 @@ class Block:
     def shape(self) -> tuple[int, ...]:
         """The sizes of the legs in, left, right and out."""
         if self.halves is None:
-            return tuple(self.tensor.shape[1:])
+            return tuple(cast(Tensor, self.parts).shape[1:])
         left, right, left_first = self.halves
         first, second = (left, right) if left_first else (right, left)
         return first.shape[1], left.shape[2], right.shape[2], second.shape[3]
@@ -86,6 +86,13 @@ class Block:
             image = Block(parts, self.right, self.left)
         image.mirrored = self
         return image
+
+    @cached_property
+    def turned(self) -> "Block":
+        """The mirror image of `halves` in their own order, which `mirrored` may not prefer."""
+        assert self.halves is not None
+        left, right, left_first = self.halves
+        return Block([Halves(right, left, not left_first)], self.right, self.left)
 
     @cached_property
     def flipped(self) -> "Block":
@@ -155,11 +162,17 @@ class Block:
 
 
 class Column(NamedTuple):
-    """Blocks from the earliest to the latest, closed by vectors [batch, n] at both ends."""
+    """Blocks from the earliest to the latest, closed by vectors [batch, n] at both ends.
+
+    Attributes:
+        exits: For a boundary with exits, what [batch, old exit, n, new exit] takes the place of
+            `top` at each of their heights.
+    """
 
     bottom: Tensor
     blocks: list[Block]
     top: Tensor
+    exits: dict[int, Tensor] | None = None
 
     def mirrored(self) -> "Column":
         """Left and right exchanged."""

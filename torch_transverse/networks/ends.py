@@ -1,9 +1,12 @@
 """The layers at the ends of a column: a correlated state, and time running backwards."""
 
+from collections.abc import Sequence
+
 import torch
 
 from torch_transverse.models.states import State
-from torch_transverse.networks.layer import Layer, PairEnds, Side, Split
+from torch_transverse.networks.layer import Ends, Layer
+from torch_transverse.networks.pieces import Pieces
 from torch_transverse.networks.space import Space
 
 
@@ -14,17 +17,18 @@ class Foot(Layer):
         self.state, self.space, self.cell = state, space, state.cell
         self.vertical = state.kets[0].shape[2]
 
-    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+    def tensor(self, site: int, ends: Ends = ()) -> torch.Tensor:
         return self.differentiable(site, ends).detach()
 
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
-        return self.tensor(cut - 1, ends[0]), self.differentiable(cut, ends[1])
+    def tangent(self, cut: int, ends: Sequence[Ends]) -> Pieces:
+        sites = enumerate(ends, cut - 1)
+        return tuple((self.differentiable if x == cut else self.tensor)(x, e) for x, e in sites)
 
     def strengths(self, cut: int) -> torch.Tensor:
         ket = self.state.kets[cut % self.cell]
         return ket.real.new_ones(1, ket.shape[1])
 
-    def differentiable(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+    def differentiable(self, site: int, ends: Ends = ()) -> torch.Tensor:
         """A site's tensor; a fixed point of the transfer map stands for the rest of the chain."""
         ket = self.state.kets[site % self.cell]
         tensor = self.space.fold(ket.transpose(2, 3)[:, None])
@@ -47,14 +51,13 @@ class Adjoint(Layer):
 
     def __init__(self, layer: Layer) -> None:
         self.layer, self.space, self.cell = layer, layer.space, layer.cell
-        self.vertical = layer.vertical
+        self.vertical, self.width = layer.vertical, layer.width
 
-    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+    def tensor(self, site: int, ends: Ends = ()) -> torch.Tensor:
         return _adjoint(self.layer.tensor(site, ends))
 
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
-        left, right = self.layer.tangent(cut, ends)
-        return _adjoint(left), _adjoint(right)
+    def tangent(self, cut: int, ends: Sequence[Ends]) -> Pieces:
+        return tuple(map(_adjoint, self.layer.tangent(cut, ends)))
 
     def strengths(self, cut: int) -> torch.Tensor:
         return self.layer.strengths(cut)

@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, starmap
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_transverse.machine import memory
 from torch_transverse.networks.column import Block, Column, Halves
-from torch_transverse.networks.layer import SIDES, Layer, Side
+from torch_transverse.networks.layer import SIDES, Layer, Side, ends_of
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index
 from torch_transverse.tensors import Tensor as Labelled
@@ -21,14 +21,6 @@ _COPIES = 8  # of each tensor or pair of halves: bare, damped, and in the layout
 _WORKING = 8  # of the largest one, while it is folded or split
 _ROUNDING = 4  # times the precision: the error that folding leaves in an entry that is zero
 _MIRRORED = 100  # times the precision: how far two tensors made from equal gates can differ
-
-
-class Insertion(NamedTuple):
-    """A matrix [batch, new, old] on the vertical leg of one site, above `height` layers."""
-
-    site: int
-    height: int
-    matrix: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +53,6 @@ class Grid:
     sources: tuple[Tensor, ...] = ()
     damping: float = 1.0
     log_size: Tensor | float = 0.0
-    insertion: Insertion | None = None
     single: bool = False
     _cache: dict[tuple, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -78,7 +69,7 @@ class Grid:
     @cached_property
     def symmetric(self) -> bool:
         """Whether every cut is a mirror plane, so that a left vector equals the right one."""
-        if self.sites is not None or self.insertion is not None:
+        if self.sites is not None:
             return False
         ends = [(a[x % len(a)], a[0]) for a in (self.bottoms, self.tops) for x in range(len(a))]
         mirrors = [
@@ -87,6 +78,11 @@ class Grid:
             for x in range(layer.cell)
         ]
         return all(_equal(a.detach(), b.detach()) for a, b in ends) and all(starmap(_same, mirrors))
+
+    @cached_property
+    def span(self) -> int:
+        """The number of columns that hold any gate whole."""
+        return max((layer.width for layer in self.layers), default=2)
 
     @cached_property
     def has_halves(self) -> bool:
@@ -105,7 +101,7 @@ class Grid:
         memory.require(entries + _WORKING * largest, like, "building the network's columns", *ways)
 
     def changed(self, **fields: Any) -> "Grid":
-        """With another `damping`, `single` or `insertion`; it shares the folded tensors."""
+        """With another `damping` or `single`; it shares the folded tensors."""
         grid = replace(self, **fields)
         grid._cache.update({key: a for key, a in self._cache.items() if key[0] == "bare"})
         return grid
@@ -114,21 +110,18 @@ class Grid:
         self, site: int, height: int | None = None, edge: Side | None = None, above: int = 0
     ) -> Column:
         """The column of a site. From the layer `above` on, the chain ends on the side `edge`."""
-        ends, layers = self._ends(site), self.layers[:height]
+        ends, layers = ends_of(site, self.sites), self.layers[:height]
         above = len(layers) if edge is None else above
         blocks = self._map(lambda layer: self._block(layer, site, ends), layers[:above])
         if edge is not None:
             blocks += self._map(lambda layer: self._block(layer, site, (edge,)), layers[above:])
-        column = self._closed(site, blocks)
-        if self.insertion is not None and self.insertion.site == site:
-            return column.inserted(self.insertion.height, self.insertion.matrix)
-        return column
+        return self._closed(site, blocks)
 
-    def tangent(self, cut: int, height: int | None = None) -> tuple[Column, Column]:
-        """The columns on both sides of a cut, with a graph to all that belongs to that cut."""
-        pairs = self._map(lambda layer: self._tangent(layer, cut), self.layers[:height])
-        left, right = ([pair[side] for pair in pairs] for side in (0, 1))
-        return self._closed(cut - 1, left), self._closed(cut, right, live=True)
+    def tangent(self, cut: int) -> list[Column]:
+        """The `span` columns from site `cut` - 1 on, with a graph to all that is that cut's."""
+        rows = self._map(lambda layer: self._tangent(layer, cut), self.layers)
+        sites = enumerate(range(cut - 1, cut - 1 + self.span))
+        return [self._closed(x, [row[n] for row in rows], live=x == cut) for n, x in sites]
 
     def rounded(self, array: Tensor) -> Tensor:
         """A real array in the precision of the columns."""
@@ -168,11 +161,6 @@ class Grid:
 
     def _is_end(self, cut: int) -> bool:
         return self.sites is not None and cut % self.sites == 0
-
-    def _ends(self, site: int) -> tuple[Side, ...]:
-        """The sides of a site on which a finite chain ends."""
-        ends: tuple[Side, ...] = ("left",) if self._is_end(site) else ()
-        return (*ends, "right") if self._is_end(site + 1) else ends
 
     def _closed(self, site: int, blocks: list[Block], live: bool = False) -> Column:
         bottom, top = (a[site % len(a)].expand(self.batch, -1) for a in (self.bottoms, self.tops))
@@ -249,11 +237,11 @@ class Grid:
 
         return self._cached(make, "block", layer, site % layer.cell, ends)
 
-    def _tangent(self, layer: Layer, cut: int) -> tuple[Block, Block]:
-        left, right = map(self._signed, layer.tangent(cut, (self._ends(cut - 1), self._ends(cut))))
-        return self._damped(left, layer, cut - 1, ["right"]), self._damped(
-            right, layer, cut, ["left"]
-        )
+    def _tangent(self, layer: Layer, cut: int) -> list[Block]:
+        sites = range(cut - 1, cut - 1 + self.span)
+        blocks = map(self._signed, layer.tangent(cut, [ends_of(x, self.sites) for x in sites]))
+        inner = [SIDES[1:], *[SIDES] * (self.span - 2), SIDES[:1]]
+        return [self._damped(block, layer, x, bare) for block, x, bare in zip(blocks, sites, inner)]
 
     def _trace(self, layer: Layer, cut: int, side: Side) -> Tensor:
         """What a lone, fully mixed neighbour does, if it is traced out after every layer."""

@@ -12,17 +12,16 @@ from typing import Literal, NamedTuple
 import torch
 
 from torch_transverse.linalg.autograd import uncast
-from torch_transverse.linalg.schmidt import schmidt
 from torch_transverse.machine import memory
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
-from torch_transverse.networks.column import Halves
+from torch_transverse.networks.column import Halves, kron
+from torch_transverse.networks.pieces import Pieces, linear_split, split, traced
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index, Tensor
 
 Side = Literal["left", "right"]
 SIDES: tuple[Side, Side] = ("left", "right")
-Split = tuple[torch.Tensor, torch.Tensor]  # the tensors to the left and the right of a cut
-PairEnds = tuple[tuple[Side, ...], tuple[Side, ...]]  # where the chain ends, for two sites
+Ends = tuple[Side, ...]  # the sides of a site on which the chain ends
 
 
 class Layer(ABC):
@@ -32,12 +31,13 @@ class Layer(ABC):
     space: Space
     vertical: int  # the size of the plain legs in and out, together
     has_halves = False
+    width = 2  # the most sites that one of its gates covers
 
     @abstractmethod
-    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+    def tensor(self, site: int, ends: Ends = ()) -> torch.Tensor:
         """The tensor of a site, without a graph; the chain ends on the sides in `ends`."""
 
-    def parts(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor | list[Halves]:
+    def parts(self, site: int, ends: Ends = ()) -> torch.Tensor | list[Halves]:
         """The same as a `Block` takes it: as its halves, where it has any."""
         return self.tensor(site, ends)
 
@@ -46,10 +46,11 @@ class Layer(ABC):
         return self.vertical * (max(left, right) if self.has_halves else left * right)
 
     @abstractmethod
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
-        """The two tensors at a cut, whose graph reaches the cut's gate and the right-hand site.
+    def tangent(self, cut: int, ends: Sequence[Ends]) -> Pieces:
+        """The tensors from site `cut` - 1 on, one for each entry of `ends`, with a graph.
 
-        Summed over all cuts, their derivatives count every factor of the layer once.
+        It reaches the gate that starts on the first of them, and all else on the second. Summed
+        over all cuts, the derivatives count every factor of the layer once.
         """
 
     @abstractmethod
@@ -71,15 +72,16 @@ class RowLayer(Layer):
     def __init__(self, rows: Sequence[Row], dim: int, space: Space) -> None:
         self.rows, self.dim, self.space, self.vertical = rows, dim, space, dim**2
         self.cell = math.lcm(*(row.cell for row in rows))
-        self._splits: dict[torch.Tensor, tuple[Split, torch.Tensor]] = {}
-        self.has_halves = not any(isinstance(row, MPORow) for row in rows)
+        self._splits: dict[torch.Tensor, tuple] = {}  # the pieces, then the values at each bond
+        self.width = max([2, *(row.width for row in rows if isinstance(row, Gates))])
+        self.has_halves = self.width == 2 and not any(isinstance(row, MPORow) for row in rows)
 
     @torch.no_grad()
-    def tensor(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor:
+    def tensor(self, site: int, ends: Ends = ()) -> torch.Tensor:
         return self._product(site, ends).detach()
 
     @torch.no_grad()
-    def parts(self, site: int, ends: tuple[Side, ...] = ()) -> torch.Tensor | list[Halves]:
+    def parts(self, site: int, ends: Ends = ()) -> torch.Tensor | list[Halves]:
         if not self.has_halves:
             return self.tensor(site, ends)
         factors = self._factors(site, ends)
@@ -91,7 +93,7 @@ class RowLayer(Layer):
             return [Halves(left[:, :, :, 0], right[:, :, 0], first) for first in (True, False)]
         first, second = sorted(places.values())
         orders = [factors]
-        if any(_gate(r, site) is not None and _gate(r, site + 1) is not None for r in self.rows):
+        if any(_crossing(r, site) and _crossing(r, site + 1) for r in self.rows):
             orders += [[*factors[:first], factors[second], factors[first], *factors[second + 1 :]]]
         found = []
         for order in orders:
@@ -101,30 +103,42 @@ class RowLayer(Layer):
             found.append(Halves(left[:, :, :, 0], right[:, :, 0], left_first))
         return found
 
-    def tangent(self, cut: int, ends: PairEnds = ((), ())) -> Split:
-        return self._product(cut - 1, ends[0], cut), self._product(cut, ends[1], cut)
+    def tangent(self, cut: int, ends: Sequence[Ends]) -> Pieces:
+        return tuple(self._product(x, sides, cut) for x, sides in enumerate(ends, cut - 1))
 
     def strengths(self, cut: int) -> torch.Tensor:
         for row in self.rows:
+            if isinstance(row, MPORow) and row.each:
+                return row.left.real.new_ones(1, row.tensor(cut, ()).shape[2])
             if isinstance(row, MPORow):
                 left, right = row.left.detach().abs(), row.right.detach().abs()
                 return left.amax((1, 2, 4)) * right.amax((1, 3, 4))
-            if (gate := _gate(row, cut)) is not None:
-                return self._split(gate)[1]
-        return self.space.eye(1).real
+        values = [self._split(gate)[n] for row in self.rows for gate, n in _crossing(row, cut)]
+        return kron(values) if values else self.space.eye(1).real
+
+    def parities(self, cut: int, parity: torch.Tensor) -> torch.Tensor:
+        """The parity ±1 [batch, k] of each plain channel, from that of each basis state."""
+        one = parity.new_ones(1, 1)
+        signs = [one]
+        for gate, count in (found for row in self.rows for found in _crossing(row, cut)):
+            signs.append(one)
+            for piece in self._split(gate)[0][:count]:  # each channel has a definite parity
+                weights = piece.abs().square() * (parity[:, None] * parity)[:, None, None]
+                balance = (weights.sum((1, 4)) * signs[-1][:, :, None]).sum(1)
+                signs[-1] = torch.ones_like(balance).copysign(balance)
+        return kron(signs)
 
     def half_gate(self, cut: int, side: Side) -> torch.Tensor | None:
         """The plain operators [batch, leg, in, out] on one side of the gate at a cut, if any."""
-        for gate in (_gate(row, cut) for row in self.rows):
-            if gate is not None:
-                return self._split(gate)[0][side == "right"].flatten(2, 3).transpose(1, 2)
+        for gate, _ in (found for row in self.rows for found in _crossing(row, cut)):
+            return self._split(gate)[0][side == "right"].flatten(2, 3).transpose(1, 2)
         return None
 
-    def splits(self) -> list[tuple[Split, torch.Tensor]]:
-        """The two tensors and the Schmidt values of each gate."""
+    def splits(self) -> list[tuple]:
+        """The pieces and the Schmidt values of each gate."""
         return [self._split(gate) for gate in self._gates()]
 
-    def adopt(self, splits: Sequence[tuple[Split, torch.Tensor]]) -> None:
+    def adopt(self, splits: Sequence[tuple]) -> None:
         """Use the `splits` of an equal layer from now on."""
         self._splits = dict(zip(self._gates(), splits, strict=True))
 
@@ -132,10 +146,10 @@ class RowLayer(Layer):
         rows = [row for row in self.rows if isinstance(row, Gates)]
         return [gate for row in rows for gate in row.gates if gate is not None]
 
-    def _product(self, site: int, ends: tuple[Side, ...], live: int | None = None) -> torch.Tensor:
+    def _product(self, site: int, ends: Ends, live: int | None = None) -> torch.Tensor:
         return self._folded(self._factors(site, ends, live))
 
-    def _factors(self, site: int, ends: tuple[Side, ...], live: int | None = None) -> list[_Factor]:
+    def _factors(self, site: int, ends: Ends, live: int | None = None) -> list[_Factor]:
         """A site's factors, the first one first; `live` is the cut whose derivative is wanted."""
 
         def own(array: torch.Tensor) -> torch.Tensor:
@@ -146,16 +160,32 @@ class RowLayer(Layer):
             if isinstance(row, OnSite):
                 factors.append(_Factor(_on_site(own(row.operators[site % row.cell]))))
             elif isinstance(row, MPORow):
-                factors.append(_Factor(own(_mpo_tensor(row, ends))))
+                factors.append(_Factor(own(row.tensor(site, ends))))
             elif isinstance(row, Channel):  # the only row that is not of the form W ⊗ W*
                 channel = self.space.rotate(_on_site(own(row.maps[site % row.cell])))
                 factors.append(_Factor(channel, folded=True))
             else:
-                for side, cut, half in zip(SIDES, (site, site + 1), (1, 0)):
-                    if side not in ends and (gate := _gate(row, cut)) is not None:
-                        split = self._linear(gate) if cut == live else self._split(gate)[0]
-                        factors.append(_Factor(split[half], side))
+                for start in range(site - row.width + 1, site + 1):
+                    if (gate := row.gates[start % row.cell]) is None:
+                        continue
+                    if start + 1 == live and gate.requires_grad:
+                        pieces = linear_split(gate, self.dim, row.width)
+                    else:
+                        pieces = self._split(gate)[0]
+                    factors += self._piece(pieces, site - start, ends)
         return factors
+
+    def _piece(self, pieces: Pieces, index: int, ends: Ends) -> list[_Factor]:
+        """A gate of which the ends leave one site is left out; if more, the rest is traced."""
+        legs = [side for side, more in zip(SIDES, (pieces[:index], pieces[index + 1 :])) if more]
+        if set(legs) <= set(ends):
+            return []
+        if len(legs) == 1 or not ends:
+            return [_Factor(pieces[index], legs[0])]
+        if "left" in ends:
+            return [_Factor(traced(pieces[index], pieces[:index], self.space), folded=True)]
+        *beyond, own = (piece.transpose(2, 3) for piece in reversed(pieces[index:]))
+        return [_Factor(traced(own, tuple(beyond), self.space).transpose(2, 3), folded=True)]
 
     def _folded(self, factors: Sequence[_Factor]) -> torch.Tensor:
         """Their product in the layer's space."""
@@ -166,30 +196,25 @@ class RowLayer(Layer):
                 del plain[1:]
             else:
                 plain.append(tensor)
-        return _stacked([*done, self.space.fold(_stacked(plain))])
+        return reduce(self._then_folded, [*done, self.space.fold(_stacked(plain))])
 
-    def _split(self, gate: torch.Tensor) -> tuple[Split, torch.Tensor]:
-        """G = Σ_k A_k ⊗ B_k and its Schmidt values; A = B if G is symmetric under a swap."""
+    def _then_folded(self, first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+        product = _stacked([first, second])
+        for axis in (2, 3) if self.space.folded else ():
+            if min(sizes := [math.isqrt(a.shape[axis]) for a in (first, second)]) > 1:
+                product = (product.movedim(axis, -1) @ self.space.joining(*sizes)).movedim(-1, axis)
+        return product
+
+    def _split(self, gate: torch.Tensor) -> tuple:
         if gate not in self._splits:
-            u, v, values = schmidt(self._reshuffled(gate.detach()))
-            self._splits[gate] = self._as_tensors(u, v), values
+            pieces, values = split(gate, self.dim, round(math.log(gate.shape[1], self.dim)))
+            self._splits[gate] = pieces, *values
         return self._splits[gate]
 
-    def _linear(self, gate: torch.Tensor) -> Split:
-        """A split that is linear in the gate, and so has a derivative in every direction."""
-        if not gate.requires_grad:
-            return self._split(gate)[0]
-        return self._as_tensors(self._reshuffled(gate), self.space.eye(self.dim**2)[None])
 
-    def _reshuffled(self, gate: torch.Tensor) -> torch.Tensor:
-        """G[(out₀ out₁), (in₀ in₁)] as a matrix from (in₀ out₀) to (in₁ out₁)."""
-        d = self.dim
-        return gate.reshape(-1, d, d, d, d).permute(0, 3, 1, 4, 2).reshape(-1, d * d, d * d)
-
-    def _as_tensors(self, u: torch.Tensor, v: torch.Tensor) -> Split:
-        """The tensors to the left and right of a cut, from two arrays [batch, (in out), k]."""
-        u, v = (half.unflatten(1, (self.dim, self.dim)).mT for half in (u, v))
-        return u[:, :, None], v[:, :, :, None]
+def ends_of(site: int, sites: int | None) -> Ends:
+    """The sides of a site on which a chain of this length ends."""
+    return tuple(s for s, cut in zip(SIDES, (site, site + 1)) if sites and cut % sites == 0)
 
 
 def layers_of(rows: Sequence[Row], dim: int, space: Space) -> list[Layer]:
@@ -198,7 +223,7 @@ def layers_of(rows: Sequence[Row], dim: int, space: Space) -> list[Layer]:
     groups: list[list[Row]] = [[]]
     taken: set[int] = set()
     for row in rows:
-        crossed = {x for x in cuts if isinstance(row, MPORow) or _gate(row, x) is not None}
+        crossed = {x for x in cuts if isinstance(row, MPORow) or _crossing(row, x)}
         if crossed & taken:
             groups.append([])
             taken = set()
@@ -207,18 +232,16 @@ def layers_of(rows: Sequence[Row], dim: int, space: Space) -> list[Layer]:
     return [RowLayer(group, dim, space) for group in groups]
 
 
-def _gate(row: Row, cut: int) -> torch.Tensor | None:
-    return row.gates[(cut - 1) % row.cell] if isinstance(row, Gates) else None
+def _crossing(row: Row, cut: int) -> list[tuple[torch.Tensor, int]]:
+    """The gates that cross a cut, from left to right, each with its number of sites before it."""
+    if not isinstance(row, Gates):
+        return []
+    gates = ((row.gates[(cut - n) % row.cell], n) for n in range(row.width - 1, 0, -1))
+    return [(gate, n) for gate, n in gates if gate is not None]
 
 
 def _on_site(matrix: torch.Tensor) -> torch.Tensor:
     return matrix.mT[:, :, None, None]
-
-
-def _mpo_tensor(row: MPORow, ends: tuple[Side, ...]) -> torch.Tensor:
-    if len(ends) == 2:
-        raise ValueError("sites must be at least 2 for a step that is given as an MPO")
-    return getattr(row, ends[0]) if ends else row.bulk
 
 
 def _stacked(factors: Sequence[torch.Tensor]) -> torch.Tensor:

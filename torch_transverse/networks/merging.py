@@ -31,7 +31,7 @@ class _Parts(NamedTuple):
 
 
 def merged_steps(recipe: Recipe) -> Merged | None:
-    """None, unless every step of an infinite chain begins and ends with gates on even bonds."""
+    """None, unless every step begins and ends with gates on even bonds."""
     steps, cell = recipe.steps, math.lcm(recipe.cell, 2)
     parts = {step: _parts(step, cell) for step in dict.fromkeys(steps)}
     if not steps or None in parts.values():
@@ -57,7 +57,7 @@ def _parts(step: Step, cell: int) -> _Parts | None:
 
 
 def _on_even_bonds(row: Row) -> bool:
-    if not isinstance(row, Gates) or row.cell % 2:
+    if not isinstance(row, Gates) or row.cell % 2 or row.width > 2:
         return False
     return all((gate is None) == x % 2 for x, gate in enumerate(row.gates))
 

@@ -1,6 +1,7 @@
 """The physical problem, a model with a state and a time step, and the networks that it makes."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,15 +11,17 @@ from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision, is_worth_a_card
 from torch_transverse.models.arrays import common_batch, describe
 from torch_transverse.models.chain import Chain
+from torch_transverse.models.from_tenpy import hamiltonian_of, site_of
 from torch_transverse.models.model import Model
 from torch_transverse.models.observables import Observable, parse_operator
 from torch_transverse.models.rows import MPORow
 from torch_transverse.models.states import parse_state
 from torch_transverse.models.step import parse_jumps, reading_times, step_rows
+from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.networks.conversion import cell_arrays
 from torch_transverse.networks.grid import Grid
-from torch_transverse.networks.layer import RowLayer, Side
-from torch_transverse.networks.recipe import Recipe, Step, crossing_rows
+from torch_transverse.networks.layer import RowLayer, Side, ends_of
+from torch_transverse.networks.recipe import Recipe, Step, strict_distance
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import MPO, MPS
 
@@ -34,7 +37,7 @@ class Quench:
     Args:
         model: A Hamiltonian or a circuit.
         state: A name, a vector, a one-site density matrix, a unit cell of those, a `Batch` of
-            states, or a `UniformMPS`.
+            states, a `UniformMPS`, or on a finite chain an `MPS`.
         dt: The time step. A circuit needs none; its clock then counts steps.
         device: Where everything runs. None is CUDA where there is one, else the CPU; runs that are
             too small for a GPU then work on the CPU, and return their results on the GPU.
@@ -85,6 +88,37 @@ class Quench:
         with torch.no_grad():
             self.batch = recipe_of(self, 1).batch  # reading one step checks all of the input
 
+    @classmethod
+    def from_tenpy(cls, model: Any, psi: Any, dt: float, **options: Any) -> "Quench":
+        """The quench of a TeNPy state under a TeNPy model, finite or infinite, of finite range.
+
+        The names of the site's operators work as observables. Charges play no part, and matrices of
+        your own follow the basis of `UniformMPS.from_tenpy`.
+
+        Args:
+            model: A model with `H_MPO` or `H_bond`.
+            psi: An MPS on the same sites.
+            dt: The time step.
+            options: `device`, `dtype`, `order` and `jumps`.
+
+        Returns:
+            A quench whose `model` is a `Hamiltonian`.
+
+        Raises:
+            TypeError: If `model` or `psi` is not TeNPy's.
+            ValueError: If the two differ in their sites or their ends, the sites are not all alike,
+                or the range of the model is too long.
+        """
+        hamiltonian, state = hamiltonian_of(model), UniformMPS.from_tenpy(psi)
+        sites = psi.L if psi.finite else None
+        if psi.bc != model.lat.bc_MPS or (sites and sites != model.lat.N_sites):
+            raise ValueError(
+                f"psi has bc={psi.bc!r} and {psi.L} sites, but the model has "
+                f"bc_MPS={model.lat.bc_MPS!r} and {model.lat.N_sites}"
+            )
+        site_of([*model.lat.mps_sites(), *psi.sites])
+        return cls(hamiltonian, state, dt, sites=sites, **options)
+
     @full_precision
     def amplitude(self, steps: int, final: Any = None, cooling: int = 0) -> "Network":
         """The network of ⟨final|U|state⟩.
@@ -105,43 +139,63 @@ class Quench:
         recipe = recipe_of(self, steps)
         end = recipe.state
         if final is not None:
-            end = parse_state(final, recipe.dim, recipe.chain, "final")
-        if parse_jumps(self.jumps, recipe.dim, recipe.chain):
+            end = parse_state(final, self.model._site, recipe.chain, "final")
+        if parse_jumps(self.jumps, self.model._site, recipe.chain):
             recipe_of(self, 1).plain(end)  # refused even where there is no step to hold a jump
-        imaginary = [_step(self, 0, -1j * abs(self.dt))] * cooling if cooling else []
-        batched = recipe.batch is not None or end.batch is not None
-        grid = recipe.plain(end, imaginary)
+        recipe = _cooled(self, recipe, cooling)
+        batched, grid = recipe.batch is not None or end.batch is not None, recipe.plain(end)
         network = Network(self, steps, grid, recipe, batched, None, cooling, final is None)
         if self._may_move:
             network._on_host = _on_host(self).amplitude(steps, final, cooling)
         return network
 
     @full_precision
-    def expectation(self, operator: Any, steps: int, folded: bool = True) -> "Network":
+    def expectation(
+        self,
+        operator: Any,
+        steps: int,
+        folded: bool = True,
+        cooling: int = 0,
+        back: int | None = None,
+    ) -> "Network":
         """The network of ⟨O(t)⟩ after `steps` steps.
 
         Args:
             operator: An observable: a name, a matrix, or one matrix per site.
             steps: The number of steps.
             folded: If False, the columns run forwards in time and then back, and are twice as long.
+            cooling: The number of steps in imaginary time that the state takes first.
+            back: The steps of the backward leg, if it is to have another length; it needs
+                `folded=False`. The value is then ⟨ψ(back)|O|ψ(steps)⟩ / ⟨ψ(back)|ψ(steps)⟩.
 
         Returns:
             The input of `PowerMethod`.
 
         Raises:
-            ValueError: If the operator is unknown, or a mixed state is not to be folded.
+            ValueError: If the operator is unknown, a mixed state is not to be folded, unequal
+                legs are, or a circuit or a quench with jumps is to be cooled.
         """
-        steps = inputs.whole_number(steps, "steps")
-        recipe = recipe_of(self, steps)
-        observable = parse_operator(operator, self.model, recipe.chain)
-        grid = (
-            recipe.folded()
-            if inputs.flag(folded, "folded")
-            else recipe.plain(recipe.state, back=True)
+        steps, cooling = (
+            inputs.whole_number(steps, "steps"),
+            inputs.whole_number(cooling, "cooling"),
         )
-        network = Network(self, steps, grid, recipe, recipe.batch is not None, observable)
+        back = steps if back is None else inputs.whole_number(back, "back")
+        if (folded := inputs.flag(folded, "folded")) and back != steps:
+            raise ValueError(
+                f"legs of {steps} and {back} steps cannot be folded; pass folded=False"
+            )
+        longer = _cooled(self, recipe_of(self, max(steps, back)), cooling)
+        recipe = (
+            longer
+            if back <= steps
+            else replace(longer, steps=longer.steps[:steps], times=longer.times[: steps + 1])
+        )
+        observable = parse_operator(operator, self.model, recipe.chain)
+        grid = recipe.folded() if folded else recipe.plain(recipe.state, longer.steps[:back])
+        network = Network(self, steps, grid, recipe, recipe.batch is not None, observable, cooling)
+        network._back = back
         if self._may_move:
-            network._on_host = _on_host(self).expectation(operator, steps, folded)
+            network._on_host = _on_host(self).expectation(operator, steps, folded, cooling, back)
         return network
 
     @full_precision
@@ -159,20 +213,19 @@ class Quench:
             ValueError: If the quench has jumps.
         """
         sites = inputs.whole_number(sites, "sites", 2)
-        if parse_jumps(self.jumps, self.model.dim, chain_of(self)):
+        if parse_jumps(self.jumps, self.model._site, chain_of(self)):
             raise ValueError("a step with jumps acts on density matrices, and is no MPO on states")
         dt = -1j * abs(self.dt) if inputs.flag(imaginary, "imaginary") else self.dt
         rows = step_rows(self.model, 0, dt, self.order, (), Chain(self.device, self.dtype, sites))
         layer = RowLayer(rows, self.model.dim, Space(self.device, self.dtype))
-        ends: dict[int, tuple[Side, ...]] = {0: ("left",), sites - 1: ("right",)}
-        arrays = [layer.tensor(x, ends.get(x, ())).permute(0, 2, 4, 1, 3) for x in range(sites)]
+        arrays = [layer.tensor(x, ends_of(x, sites)).permute(0, 2, 4, 1, 3) for x in range(sites)]
         return MPO(array if self.model.batch else array[0] for array in arrays)
 
     def __repr__(self) -> str:
         parts = [repr(self.model), f"state={describe(self.state)}", f"dt={self.dt:g}"]
         defaults = {"order": 2, "sites": None, "dtype": torch.complex128}
         parts += [f"{k}={getattr(self, k)}" for k, v in defaults.items() if getattr(self, k) != v]
-        if jumps := parse_jumps(self.jumps, self.model.dim, chain_of(self)):
+        if jumps := parse_jumps(self.jumps, self.model._site, chain_of(self)):
             parts.append(f"{len(jumps)} jumps")
         return f"Quench({', '.join(parts)}, device='{self.device}')"
 
@@ -210,7 +263,7 @@ class Network:
         self.quench, self.steps, self.cooling = quench, steps, cooling
         self._grid, self._recipe = grid, recipe
         self._batched, self._observable = batched, observable
-        self._returns = returns
+        self._returns, self._back = returns, steps
         self._on_host: Network | None = None  # made with it, from the parameters of that moment
 
     def column(self) -> MPO:
@@ -218,7 +271,11 @@ class Network:
         return MPO(self._arrays(None))
 
     def edge(self, side: str = "right") -> MPS:
-        """The last unit cell of a chain that ends on `side`: the vector that E is applied to."""
+        """The last unit cell of a chain that ends on `side`: the vector that E is applied to.
+
+        A gate that the end cuts is left out, unless several of its sites remain; it is then traced
+        over the others.
+        """
         end: Side = "left" if inputs.choice(side, "side", ("left", "right")) == "left" else "right"
         return MPS(array.flatten(-3, -2) for array in self._arrays(end))
 
@@ -264,9 +321,9 @@ def chain_of(quench: Quench) -> Chain:
 def recipe_of(quench: Quench, steps: int) -> Recipe:
     """The quench's parameters as they are now, for `steps` steps."""
     model, chain, dt = quench.model, chain_of(quench), quench.dt
-    state = parse_state(quench.state, model.dim, chain)
+    state = parse_state(quench.state, model._site, chain)
     model._meet(dt / 2)
-    jumps = parse_jumps(quench.jumps, model.dim, chain, dt)
+    jumps = parse_jumps(quench.jumps, model._site, chain, dt)
     driven = model.driven or any(jump.driven for jump in jumps)
     made = [_step(quench, index, dt) for index in range(steps if driven else min(steps, 1))]
     distances = [
@@ -280,13 +337,21 @@ def recipe_of(quench: Quench, steps: int) -> Recipe:
     return Recipe(model.dim, dt, chain, state, made * repeats, distances * repeats, times, batch)
 
 
+def _cooled(quench: Quench, recipe: Recipe, count: int) -> Recipe:
+    return (
+        replace(recipe, cooling=[_step(quench, 0, -1j * abs(quench.dt))] * count)
+        if count
+        else recipe
+    )
+
+
 def _step(quench: Quench, index: int, dt: complex) -> Step:
     chain = chain_of(quench)
-    jumps = parse_jumps(quench.jumps, quench.model.dim, chain, quench.dt)
+    jumps = parse_jumps(quench.jumps, quench.model._site, chain, quench.dt)
     return tuple(step_rows(quench.model, index, dt, quench.order, jumps, chain))
 
 
 def _distance(step: Step, estimate: float) -> float:
     """The spread during a step. Gates bound it strictly; the MPO of a Hamiltonian does not."""
     unbounded = any(isinstance(row, MPORow) for row in step) and estimate < float("inf")
-    return estimate if unbounded else min(estimate, crossing_rows(step))
+    return estimate if unbounded else min(estimate, strict_distance(step))

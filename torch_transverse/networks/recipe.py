@@ -30,6 +30,7 @@ class Recipe:
         distances: How many sites correlations are expected to spread during each step.
         times: Where a driven observable is read, for the steps 0, 1, ….
         batch: The size of the user's batch, or None.
+        cooling: Steps in imaginary time that come first; in an amplitude they also come last.
     """
 
     dim: int
@@ -40,6 +41,7 @@ class Recipe:
     distances: Sequence[float]
     times: Sequence[float]
     batch: int | None
+    cooling: Sequence[Step] = ()
 
     @property
     def cell(self) -> int:
@@ -51,6 +53,12 @@ class Recipe:
     def mpo_rows(self) -> list[MPORow]:
         """Those of the first step. Unlike gates, they may be far from unitary."""
         return [row for step in self.steps[:1] for row in step if isinstance(row, MPORow)]
+
+    @property
+    def width(self) -> int:
+        """The most sites that a gate covers, and at least two."""
+        rows = (row for step in self.steps[:1] for row in step)
+        return max([2, *(row.width for row in rows if isinstance(row, Gates))])
 
     @property
     def unitarity_advice(self) -> str:
@@ -65,7 +73,7 @@ class Recipe:
 
     def sources(self, *others: Any) -> tuple[Tensor, ...]:
         """The arrays that require grad, with those of other states or rows."""
-        rows = [row for step in dict.fromkeys(self.steps) for row in step]
+        rows = [row for step in dict.fromkeys([*self.steps, *self.cooling]) for row in step]
         arrays = [array for part in (self.state, *rows, *others) for array in arrays_of(part)]
         return tuple(a for a in arrays if a.requires_grad) if torch.is_grad_enabled() else ()
 
@@ -76,12 +84,14 @@ class Recipe:
             foot, bottoms = [], tuple(map(space.components, self.state.densities))
         else:
             foot, bottoms = [Foot(self.state, space)], (space.trace(1),)
-        layers, heights = self._stacked(foot, self.steps, space)
+        layers, heights = self._stacked(foot, [*self.cooling, *self.steps], space, {})
         tops, size = (space.trace(self.dim),), self.batch or 1
-        return Grid(layers, heights, bottoms, tops, space, size, self.chain.sites, self.sources())
+        scale = 2 * len(self.cooling) * sum(log_size(r) for step in self.cooling[:1] for r in step)
+        sites, sources = self.chain.sites, self.sources()
+        return Grid(layers, heights, bottoms, tops, space, size, sites, sources, log_size=scale)
 
-    def plain(self, final: State, cooling: Sequence[Step] = (), back: bool = False) -> Grid:
-        """The network of ⟨final| C U C |state⟩ for cooling C; with `back`, of ⟨final|U†U|state⟩."""
+    def plain(self, final: State, back: Sequence[Step] | None = None) -> Grid:
+        """⟨final| C U C |state⟩ for the cooling C, or else ⟨final| C back† U C |state⟩."""
         if any(isinstance(row, Channel) for step in self.steps[:1] for row in step):
             raise ValueError(
                 "jumps turn a pure state into a mixed one, which has no amplitude; "
@@ -90,11 +100,13 @@ class Recipe:
         space = Space(self.chain.device, self.chain.dtype)
         foot, bottoms = _pure_end(self.state, "state", space, f"use {self.observer}")
         head, tops = _pure_end(final, "final", space, "give a name or a vector")
-        layers, heights = self._stacked(foot, [*cooling, *self.steps, *cooling], space)
-        returning = [*head, *layers[len(foot) :]] if back else head
+        cooling, made = self.cooling, dict[Step, list[Layer]]()
+        steps = [*cooling, *self.steps, *(cooling if back is None else ())]
+        layers, heights = self._stacked(foot, steps, space, made)
+        returning = self._stacked(head, () if back is None else [*cooling, *back], space, made)[0]
         adjoints = {layer: Adjoint(layer) for layer in returning}
         scaled = [(2 * len(cooling), row) for step in cooling[:1] for row in step]
-        scaled += [(len(self.steps) * (1 + back), row) for row in self.mpo_rows]
+        scaled += [(len(self.steps) + len(back or ()), row) for row in self.mpo_rows]
         return Grid(
             (*layers, *(adjoints[layer] for layer in reversed(returning))),
             heights,
@@ -103,26 +115,32 @@ class Recipe:
             space,
             common_batch([("the quench", self.batch), ("final", final.batch)]) or 1,
             self.chain.sites,
-            self.sources(final, *(row for step in cooling[:1] for row in step)),
+            self.sources(final, *(row for step in dict.fromkeys(back or ()) for row in step)),
             log_size=sum(count * log_size(row) for count, row in scaled),
         )
 
     def _stacked(
-        self, foot: Sequence[Layer], steps: Sequence[Step], space: Space
+        self,
+        foot: Sequence[Layer],
+        steps: Sequence[Step],
+        space: Space,
+        made: dict[Step, list[Layer]],
     ) -> tuple[tuple[Layer, ...], tuple[int, ...]]:
-        made = {step: layers_of(step, self.dim, space) for step in dict.fromkeys(steps)}
+        """The layers and the steps' heights; `made` holds each step's layers, to share them."""
+        made |= {s: layers_of(s, self.dim, space) for s in dict.fromkeys(steps) if s not in made}
         heights = accumulate((len(made[step]) for step in steps), initial=len(foot))
         return (*foot, *(layer for step in steps for layer in made[step])), tuple(heights)
 
 
-def crossing_rows(step: Step) -> int:
-    """The number of rows that join sites; a row of gates carries nothing further than one site."""
-    return sum(isinstance(row, Gates | MPORow) for row in step)
+def strict_distance(step: Step) -> int:
+    """The sites that a step can carry anything: a row does so by the range of one gate."""
+    return sum(row.width - 1 if isinstance(row, Gates) else isinstance(row, MPORow) for row in step)
 
 
 def coupling_range(step: Step) -> int:
     """A bound on the distance that one row couples, from the width of its MPO if it is one."""
-    return max([1, *(math.isqrt(row.bulk.shape[2]) for row in step if isinstance(row, MPORow))])
+    mpos = [math.isqrt(row.bulk.shape[2]) for row in step if isinstance(row, MPORow)]
+    return max([1, *mpos, *(row.width - 1 for row in step if isinstance(row, Gates))])
 
 
 def arrays_of(part: Row | State) -> Iterator[Tensor]:

@@ -16,7 +16,7 @@ def log_size(row: Row) -> Tensor | float:
     For a step in imaginary time it is -dt times the mean energy, which a constant in H shifts.
     """
     if isinstance(row, MPORow):
-        return _log_growth(row)
+        return 0.0 if row.each else _log_growth(row)
     assert isinstance(row, OnSite | Gates)
     matrices = row.operators if isinstance(row, OnSite) else row.gates
     spectra = [singular_values(matrix) for matrix in matrices if matrix is not None]

@@ -1,6 +1,5 @@
 """What flows along a network's legs: amplitudes, or density matrices in an operator basis."""
 
-import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -54,15 +53,17 @@ class Space:
             both = both.combine([leg, leg.prime()])
         return self.rotate(both.data)
 
-    def fold_site(self, matrix: torch.Tensor) -> torch.Tensor:
-        """ρ → AρA† as a matrix [batch, out, in] on one site's components."""
-        return self.fold(matrix.mT[:, :, None, None])[:, :, 0, 0].mT
-
-    def fold_gate(self, gate: torch.Tensor) -> torch.Tensor:
-        """The same for a matrix on two sites."""
-        dim = math.isqrt(gate.shape[1])
-        legs = self.fold(gate.mT.reshape(-1, dim, dim, dim, dim))  # in, in, out, out
-        return (legs * self.signs(dim)[:, None, None]).flatten(3, 4).flatten(1, 2).mT
+    def fold_gate(self, gate: torch.Tensor, dim: int) -> torch.Tensor:
+        """ρ → GρG† as a matrix [batch, out, in] on the components of the sites that G covers."""
+        what, size = "a gate on density matrices", gate.shape[1]
+        memory.require(3 * size**4, gate, what, "use smaller sites or shorter terms")
+        basis = self.basis(dim).reshape(dim, dim, -1)
+        units = basis = basis.permute(2, 0, 1)
+        while units.shape[1] < size:  # the basis matrices of all the sites, [n, size, size]
+            units = torch.einsum("mab,ncd->mnacbd", units, basis)
+            units = units.flatten(4).flatten(2, 3).flatten(0, 1)
+        images = (gate[:, None] @ units @ gate[:, None].mH).flatten(2)
+        return self.stored(units.flatten(1).conj() @ images.mT)
 
     def rotate(self, ww: torch.Tensor) -> torch.Tensor:
         """A folded tensor [batch, in, left, right, out], from matrix units to this basis."""
@@ -75,6 +76,12 @@ class Space:
                     -1, axis
                 )
         return ww.real
+
+    def joining(self, first: int, second: int) -> torch.Tensor:
+        """The matrix [old, new] from two folded legs side by side, to both plain legs folded."""
+        apart = torch.kron(self.basis(first), self.basis(second))
+        apart = apart.view(first, first, second, second, -1).transpose(1, 2).flatten(0, 3)
+        return self.stored(apart.T @ self.basis(first * second).conj())
 
     def components(self, density: torch.Tensor) -> torch.Tensor:
         """The vector [batch, d²] that stands for a Hermitian matrix [batch, d, d]."""

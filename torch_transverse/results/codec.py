@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_transverse.models.arrays import describe
 from torch_transverse.models.model import Model
-from torch_transverse.tensors import MPS
+from torch_transverse.tensors import MPO, MPS
 
 TAG = "$type"
 _ATOMS = (type(None), bool, int, float, str)
@@ -131,4 +131,5 @@ _MAKERS["dict"] = lambda items: dict(items)
 _MAKERS["array"] = lambda tensor: tensor.numpy(force=True)[()]
 _MAKERS["trained"] = lambda tensor: tensor.requires_grad_()  # a model's scheme can depend on it
 storable(complex, lambda z: {"real": z.real, "imag": z.imag})
-storable(MPS, lambda mps: {"arrays": mps.arrays, "log_scale": mps.log_scale})
+for _kind in (MPS, MPO):
+    storable(_kind, lambda chain: {"arrays": chain.arrays, "log_scale": chain.log_scale})

@@ -30,7 +30,8 @@ class Step(Record):
         values: The complex value of each observable.
         bond_dim: The largest bond dimension in use.
         discarded_weight: The largest share of the weight dropped at a bond, in the latest sweep.
-        entropies: For each recorded entropy, its value at every cut.
+        entropies: For each recorded entropy, its value at every cut; for TEBD, at one cut.
+        overflow: The weight of the highest state of a site that cuts off a ladder, as for bosons.
 
     Example:
         >>> step = next(tt.TEBD(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5, "Z"))
@@ -46,6 +47,7 @@ class Step(Record):
     entropies: dict[str, Tensor] = entry(
         "member ...", gradient=True, shown=False, default_factory=dict
     )
+    overflow: Tensor | None = entry("member", shown=False, default=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +60,8 @@ class Result(CheckedSeries):
             [steps + 1, sites].
         bond_dims: The largest bond dimension at each time.
         discarded_weights: The largest share of the weight dropped at a bond, at each time.
-        entropies: For each recorded entropy, one profile over the cuts for each time.
+        entropies: For each recorded entropy, one profile over the cuts for each time. TEBD's
+            "half_chain" is one number for each time, [steps + 1].
         errors: The real error bar of each value, from `converge`; else empty.
         converged: Whether `converge` met its tolerance at every time; else None.
         trusted_until: The last time before a health check failed or the tolerance was missed.
@@ -75,7 +78,9 @@ class Result(CheckedSeries):
     values: dict[str, Tensor] = entry("member time ...", gradient=True)
     bond_dims: Tensor = entry("time", "bond_dim", largest)
     discarded_weights: Tensor = entry("member time", "discarded_weight")
-    entropies: dict[str, list[Tensor]] = entry("member ...", shown=False, default_factory=dict)
+    entropies: dict[str, list[Tensor] | Tensor] = entry(
+        "member ...", shown=False, default_factory=dict
+    )
     errors: dict[str, Tensor] = entry("member time ...", "{}_error", default_factory=dict)
     converged: bool | None = entry(merge=unanimous, default=None)
     trusted_until: float = entry(merge=earliest, default=0.0)
@@ -83,7 +88,14 @@ class Result(CheckedSeries):
     version: str = version_entry()
 
     def plot(self, observable: str | None = None, ax: Any = None) -> Any:
-        """Draw curves, or a map if the observable, or else the first one, has an axis of sites."""
+        """Draw curves, or a map if the observable, or else the first one, has an axis of sites.
+
+        "half_chain" draws the entanglement entropy of TEBD.
+        """
+        if isinstance(entropy := self.entropies.get(str(observable)), Tensor):
+            curve = drawing.Curve("entanglement entropy", self._members(entropy), None)
+            times = self.times.numpy(force=True)
+            return drawing.curves(ax, times, [curve], None, self._batch, self._doubtful)
         name = next(iter(self.values), None) if observable is None else observable
         on_sites = isinstance(name, str) and name in self._names(with_sites=True)
         return self._draw_map(ax, observable) if on_sites else self._draw_curves(ax, observable)
@@ -123,14 +135,16 @@ class Correlation(CheckedSeries):
     """⟨A_x(t) B_0(t_B)⟩. In a batch, `values` and `discarded_weight` gain a leading axis.
 
     Attributes:
-        times: The real times t, from t_B to the end.
+        times: The real times t, from t_B to the end; at equal times, from 0.
         distances: The whole numbers x, counted from the site of B.
         values: The complex correlator, [time, distance].
-        bond_dim: The largest bond dimension in use.
+        bond_dim: The largest bond dimension of the boundary that carries B.
         discarded_weight: The largest share of the weight dropped at a bond.
-        trusted_until: The last time before the health check failed.
+        trusted_until: The last time before the health check failed or the tolerance was missed.
         settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
+        errors: The real error bar of each value, if a tolerance was given; else None.
+        converged: Whether that was met at every time; else None.
 
     Example:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1)
@@ -149,6 +163,8 @@ class Correlation(CheckedSeries):
     trusted_until: float = entry(merge=earliest)
     settings: dict[str, Any] = settings_entry()
     version: str = version_entry()
+    errors: Tensor | None = entry("member time distance", "error", default=None)
+    converged: bool | None = entry(merge=unanimous, default=None)
 
     def _draw(self, ax: Any, member: int = 0) -> Any:
         times, distances = (axis.numpy(force=True) for axis in (self.times, self.distances))
@@ -160,12 +176,18 @@ def collect(steps: Sequence[Step], trusted: int, settings: dict[str, Any]) -> Re
     """The result of the steps 0, 1, …, of which those up to the index `trusted` are healthy."""
     like = steps[0].discarded_weight
     axis = like.ndim  # time comes after the batch axis, if there is one
+
+    def history(name: str) -> list[Tensor] | Tensor:
+        """The steps from a checkpoint of format 1 lack the entropy of TEBD."""
+        found = [step.entropies.get(name, like * torch.nan) for step in steps]
+        return torch.stack(found, axis) if found[-1].ndim == axis else found
+
     return Result(
         times=like.new_tensor([step.time for step in steps]),
         values={k: torch.stack([s.values[k] for s in steps], axis) for k in steps[0].values},
         bond_dims=like.new_tensor([step.bond_dim for step in steps], dtype=torch.int64),
         discarded_weights=torch.stack([step.discarded_weight for step in steps], axis),
-        entropies={k: [s.entropies[k] for s in steps] for k in steps[0].entropies},
+        entropies={name: history(name) for name in steps[-1].entropies},
         trusted_until=steps[max(0, min(trusted, len(steps) - 1))].time,
         settings=settings,
     )

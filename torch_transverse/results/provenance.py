@@ -4,6 +4,7 @@ from typing import Any
 
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.models.couplings import Batch, PerSite
+from torch_transverse.models.sites import KINDS, Site
 from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.networks.ends import Adjoint, Foot
 from torch_transverse.networks.quench import Network, Quench
@@ -13,6 +14,8 @@ storable(Batch, lambda batch: {"entries": batch.entries})
 storable(PerSite, lambda cell: {"entries": cell.entries})
 storable(UniformMPS, lambda state: {"tensors": state.tensors})
 storable(Truncation)
+for _kind in (Site, *KINDS.values()):
+    storable(_kind, _kind.settings)
 
 
 def quench_arguments(quench: Quench) -> dict[str, Any]:
@@ -31,7 +34,13 @@ def network_arguments(network: Network) -> dict[str, Any]:
     """Those of the method of `Quench` that made a network."""
     if network._observable is not None:
         folded = network._grid.space.folded
-        return {"steps": network.steps, "operator": network._observable.spec, "folded": folded}
+        legs = {"cooling": network.cooling, "back": network._back}
+        return {
+            "steps": network.steps,
+            "operator": network._observable.spec,
+            "folded": folded,
+            **legs,
+        }
     final = None if network._returns else _final(network)
     return {"steps": network.steps, "final": final, "cooling": network.cooling}
 

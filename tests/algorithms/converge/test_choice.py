@@ -66,11 +66,12 @@ def test_tebd_of_a_batch_with_jumps(device):
     assert within_bars(result, "X", np.cos(2 * fields * times) * np.exp(-0.6 * times)) == 1
 
 
+@pytest.mark.parametrize("algorithm", ["FiniteChain", "TEBD"])
 @pytest.mark.parametrize("seed", [0, 1])
-def test_a_finite_chain_has_a_bar_on_every_site(seed):
+def test_a_finite_chain_has_a_bar_on_every_site(seed, algorithm):
     case = error_bars.finite_chain(np.random.default_rng(seed))
-    result = tt.converge(case.quench, 7, ["Z", "energy"], tol=1e-3)
-    assert result.settings["chosen"] == "FiniteChain" and result.converged
+    result = tt.converge(case.quench, 7, ["Z", "energy"], tol=1e-3, algorithm=algorithm)
+    assert result.settings["chosen"] == algorithm and result.converged
     assert within_bars(result, "Z", case.exact[:8]) >= 0.99
     assert result.errors["energy"].shape == (8,) and result.errors["Z"].max() <= 1e-3
 

@@ -196,8 +196,10 @@ def test_gradients_are_refused(device):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"A": "ZZ"}, "A must act on one site"),
-        ({"B": "energy"}, "B must act on one site"),
+        ({"A": "ZZ", "distances": [3]}, "A reaches site 4, but the last is 3"),
+        ({"B": "ZIZ", "origin": 2}, "B reaches site 4"),
+        ({"at": "equally"}, "unknown at"),
+        ({"tol": 0}, "tol must be positive"),
         ({"at": 4}, "at most steps"),
         ({"distances": []}, "at least one"),
         ({"distances": -1}, "at least 0"),

@@ -289,7 +289,5 @@ def test_gradients_are_refused(device):
 
 
 def test_refusals(device):
-    with pytest.raises(ValueError, match="sites=6"):
-        run(tt.Ising(1, 1), "up", 2, "Z", 0.1, sites=6, device=device)
     with pytest.raises(ValueError, match="'auto' or 'rdm', got 'rtm'"):
         run(tt.Ising(1, 1), "up", 2, "Z", 0.1, tt.Truncation(method="rtm"), device=device)

@@ -4,7 +4,7 @@ For a loss Σ_t C_t · ρ_t of a window's density matrices,
 
     d loss = Σ_cuts ⟨Λ| dP |R⟩ + the mirror image + the cuts in and beside the window.
 
-P is the pair of columns at a cut, R is the cone's final right vector, and Λ is the
+P is the columns of a cut's gate, R is the cone's final right vector, and Λ is the
 left vector with the window and all of the C_t in it, pushed outwards until the cone ends. Only one
 Λ is held, and nothing is ever backpropagated through a truncation.
 """
@@ -98,11 +98,12 @@ class Pullback:
     def run(self) -> None:
         """Add every cut's share."""
         site, width = self.window
-        for cut in range(site, site + width + 1):
+        for cut in range(site + 2 - self.grid.span, site + width + 1):
             self._near(cut)
         weights, scale = self._connected()
         mirrored = _reversed_sites(weights, width)
-        if self.grid.symmetric and self.grid.cell == 1 and torch.equal(mirrored, weights):
+        pairs = self.grid.cell == 1 and self.grid.span == 2
+        if self.grid.symmetric and pairs and torch.equal(mirrored, weights):
             self._far("right", weights, scale, both=True)
         else:
             self._far("right", weights, scale, both=False)
@@ -111,11 +112,12 @@ class Pullback:
     def _near(self, cut: int) -> None:
         """A cut in or beside the window: differentiate the reading itself."""
         (site, width), height = self.window, self.grid.heights[self.last]
-        start, stop = min(site, cut - 1), max(site + width, cut + 1)
+        live = range(cut - 1, cut - 1 + self.grid.span)
+        start, stop = min(site, live.start), max(site + width, live.stop)
         trace = window_trace(self.grid, 1)
         weights = kron([trace] * (site - start) + [self.weights] + [trace] * (stop - site - width))
         with torch.enable_grad():
-            columns = [self.grid.column(x, height) for x in range(start, stop) if x != cut]
+            columns = [self.grid.column(x, height) for x in range(start, stop) if x not in live[1:]]
             columns[cut - 1 - start] = self.tangents.column(self.grid, cut, height)
             self.tangents.add((self._read(start, stop, columns) * weights).sum())
 
@@ -147,9 +149,10 @@ class Pullback:
         for distance, height in enumerate(self._heights()):
             cut = edge + step * distance
             pushed = self._pushed(pushed, behind).shortened(grid.traces(cut, inward), height)
-            behind, outer = beyond(cut, height), self._vector(side, cut + 2 * step, height)
+            behind, outer = beyond(cut, height), self._vector(side, cut + grid.span * step, height)
             with torch.enable_grad():
-                pair = facing(self.tangents.column(grid, cut + step, height, both))
+                first = min(cut, cut + grid.span * step)
+                pair = facing(self.tangents.column(grid, first + 1, height, both))
                 value = Environments(pushed, [pair], outer).value
                 self.tangents.add((value * scale).sum() * (1 + both))
 

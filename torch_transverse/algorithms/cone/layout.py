@@ -14,7 +14,7 @@ from torch_transverse.networks.bases import rebased, symmetric_bases
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import RowLayer, Side
 from torch_transverse.networks.merging import Merged, merged_steps
-from torch_transverse.networks.recipe import Recipe, crossing_rows
+from torch_transverse.networks.recipe import Recipe, strict_distance
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import MPS
 
@@ -57,7 +57,7 @@ class Arranged:
         if self._merging is None:
             return self._rebased
         steps = self._merging.steps
-        distances = list(map(min, self.given.distances, map(crossing_rows, steps)))
+        distances = list(map(min, self.given.distances, map(strict_distance, steps)))
         return replace(self._rebased, steps=steps, distances=distances)
 
     def restored(self, components: Tensor, window: Window, steps: range, space: Space) -> Tensor:
@@ -119,7 +119,7 @@ class Arranged:
         if unitary not in self._maps:
             dim = self.given.dim
             matrix = space.eye(dim**sites)[None] if unitary is None else unitary
-            self._maps[unitary] = space.fold_gate(matrix) if sites == 2 else space.fold_site(matrix)
+            self._maps[unitary] = space.fold_gate(matrix, dim)
         return self._maps[unitary]
 
     def _leg_change(self, own: Tensor | None, wanted: Tensor, side: Side) -> Tensor:

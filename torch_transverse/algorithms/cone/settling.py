@@ -95,5 +95,9 @@ def width_tolerance(error: Tensor) -> float:
 
     So the cone is as wide as the bond deserves.
     """
-    floor = _NOISE * torch.finfo(error.dtype).eps ** _NOISE_POWER
-    return max(floor, min(float(error.min()), _LOOSEST))
+    return max(reading_noise(error), min(float(error.min()), _LOOSEST))
+
+
+def reading_noise(like: Tensor) -> float:
+    """The least change that is waited for, in the precision of an array."""
+    return _NOISE * torch.finfo(like.dtype).eps ** _NOISE_POWER

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate
 
-from torch_transverse.networks.recipe import Recipe, coupling_range, crossing_rows
+from torch_transverse.networks.recipe import Recipe, coupling_range, strict_distance
 
 USUAL_TIP = 5  # generations, for the progress bar's estimate
 _SLACK = 1e-9  # so that five distances of 0.2 make one site
@@ -28,7 +28,7 @@ class Shape:
         """The cone of a quench's own velocity, or one that grows by `stride` steps a generation."""
         distances = recipe.distances
         if stride is not None:
-            distances = [crossing_rows(step) / stride for step in recipe.steps]
+            distances = [strict_distance(step) / stride for step in recipe.steps]
         return cls(distances, max(map(coupling_range, recipe.steps[:1]), default=1) - 1)
 
     def reach(self, generation: int) -> int:

@@ -6,6 +6,7 @@ time    E E E E E E              absorb them. A step is read again after each ge
   ↑   L ← ← ← → → → R            its density matrix has settled.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -233,13 +234,17 @@ class Cone(Solver[ConeState]):
             tolerance = width_tolerance(_RTM_ERROR * state.loss)
         else:  # an RDM's weights are squares
             tolerance = width_tolerance(_RDM_ERROR * boundaries.discarded.sqrt())
+        # Across a wide gate a column may feel nothing of the next, so readings lie that far apart.
+        turn = 2 - self.grid.cell % 2
+        wait = math.ceil((self.grid.span - 1) / turn) if self.options.tip is None else 1
+        due = state.generation // turn % wait == 0
         for window, old in state.readings.items():
             # In a cell of even length, the far side of an odd window is one generation behind.
             far = (window.site + max(2, window.width)) % self.grid.cell
             generation = state.generation - (far not in boundaries.fresh)
             steps = range(len(old.settled), self.shape.reach(generation) + 1)
-            if window.site in boundaries.fresh and steps and generation:
-                depths = [generation - self.shape.passing(step) for step in steps]
+            if window.site in boundaries.fresh and steps and generation and due:
+                depths = [(generation - self.shape.passing(step)) // wait for step in steps]
                 latest = self._densities(state, window, steps)
                 readings[window] = old.updated(latest, depths, settling, tolerance)
         return readings

@@ -10,7 +10,7 @@ _STEADY = 1e3  # times the precision: the rounding of a whole contraction and it
 
 
 def differentiable_arrays(grid: Grid) -> list[Tensor]:
-    """For each cut of the cell, the bottom and each distinct block of its two columns as one.
+    """For each cut of the cell, the bottom and each distinct block of its columns as one.
 
     They carry the graph to the parameters, and are in the undamped gauge of `grid`.
     """
@@ -33,14 +33,15 @@ class Tangents:
         ]
 
     def column(self, grid: Grid, cut: int, height: int, both: bool = False) -> Column:
-        """The two columns at a cut as one, in the gauge of `grid`; `both` mirrors half of it."""
+        """The columns of `grid.tangent` as one, in its gauge; `both` mirrors half of a pair."""
         start = cut % grid.cell * (len(self._layers) + 1)
         bottom, *tensors = self._leaves[start : start + len(self._layers) + 1]
         if both:
             bottom = (bottom + _swapped(bottom, 1)) / 2
         leaves, blocks = dict(zip(self._layers, tensors)), {}
-        sides = grid.weights(cut - 1), grid.weights(cut + 1)
-        metrics = grid.metrics(cut - 1), grid.metrics(cut + 1)
+        sites = range(cut - 1, cut - 1 + grid.span)
+        sides = grid.weights(sites.start), grid.weights(sites.stop)
+        metrics = grid.metrics(sites.start), grid.metrics(sites.stop)
         for layer, w_left, w_right, left, right in zip(grid.layers[:height], *sides, *metrics):
             if layer not in blocks:
                 tensor = leaves[layer]
@@ -48,7 +49,7 @@ class Tangents:
                     tensor = (tensor + _swapped(_swapped(tensor, 1), 4).transpose(2, 3)) / 2
                 weights = w_left[:, None, :, None, None] * w_right[:, None, None, :, None]
                 blocks[layer] = Block(tensor * weights, left, right)
-        top = merged([grid.column(cut - 1, 0), grid.column(cut, 0)]).top
+        top = merged([grid.column(x, 0) for x in sites]).top
         return Column(bottom, [blocks[layer] for layer in grid.layers[:height]], top)
 
     def add(self, value: Tensor) -> None:

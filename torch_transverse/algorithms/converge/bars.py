@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.light_cone import LightCone
-from torch_transverse.algorithms.cone.settling import FALLING
+from torch_transverse.algorithms.cone.settling import FALLING, reading_noise
 from torch_transverse.algorithms.converge.estimate import (
     PRECISION,
     ROUNDING,
@@ -28,6 +28,7 @@ from torch_transverse.runtime.ladder import Verdict
 # The rest is the cone's edge passing, of which only the share slope × c is still to come.
 _NOISE, _SLOPE, _LEAST_SHARE, _MOST_SHARE = 0.008, 100, 0.04, 0.5
 _CHANGE, _REVISION = 2.4, 3.1  # the weights of that change, and of the one up to the final columns
+_UNSEEN = 0.1  # of the least change that a reading waits for: what may still be to come
 _SAME = 100  # times the precision: a revision by nothing but rounding
 _BAR = 3  # a bar over the error of the run before it
 # TEBD errs by the root of the weight that it drops, times these for kets and for mixed states.
@@ -61,7 +62,8 @@ def judge_cone(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict
         last = envelope(last).minimum(
             envelope(torch.where(unrevised, last / 2, _REVISION * revision))
         )
-        return SAFETY * run.distance(coarser, name) * run.gain(coarser) + last + to_come * norm
+        unseen = to_come + _UNSEEN * reading_noise(changes)
+        return SAFETY * run.distance(coarser, name) * run.gain(coarser) + last + unseen * norm
 
     verdict = _verdict(tol, cone, run, coarser, size, roomy=not state.boundaries.full)
     largest = max(float(o.bounds(0.0).max()) for o in solver.observables.values())
@@ -78,9 +80,15 @@ def judge_tebd(tol: float, tebd: TEBD, coarser: Estimate | None) -> Verdict[Esti
     roomy = bool(losses.max() <= torch.finfo(losses.dtype).eps ** (2 * ROUNDING))
 
     def size(name: str, norm: Tensor) -> Tensor:
-        if roomy:
-            return losses.sqrt() * norm
-        return SAFETY * run.distance(coarser, name) * run.gain(coarser) + own * norm
+        distance = run.distance(coarser, name)
+        # The sites of a finite chain come first, and a truncation spreads over all of them.
+        sites = distance.movedim(-2, 0) if distance.ndim > losses.ndim else distance[None]
+        norm = norm.squeeze(-2) if norm.ndim > losses.ndim else norm
+        bar = SAFETY * sites.amax(0) * run.gain(coarser) + own * norm
+        bar = losses.sqrt() * norm if roomy else bar
+        return (
+            (bar[..., None, :] if distance.ndim > losses.ndim else bar).expand_as(distance).clone()
+        )
 
     return _verdict(tol, tebd, run, coarser, size, roomy)
 
@@ -122,7 +130,9 @@ def _verdict(
     for name, observable in source._observables.items():
         norm = norms(observable, source.quench, run.values(name))
         own = size(name, norm)
-        if source.quench.sites is None or coarser is None:  # a chain's cuts reach every step
+        if (
+            not isinstance(source, FiniteChain) or coarser is None
+        ):  # a chain's cuts reach every step
             own[..., 0] = 0
         errors[name] = envelope(own) + torch.finfo(own.dtype).eps ** ROUNDING * norm
         if fault is not None:

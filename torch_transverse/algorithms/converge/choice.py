@@ -13,9 +13,9 @@ from typing import Any
 
 from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.converge.bars import judge_chain, judge_cone, judge_tebd
-from torch_transverse.algorithms.converge.costs import SETUP, cone_cost, tebd_cost
+from torch_transverse.algorithms.converge.costs import SETUP, tebd_cost, transverse_cost
 from torch_transverse.algorithms.converge.estimate import Estimate, worst
-from torch_transverse.algorithms.evolution import Observables
+from torch_transverse.algorithms.evolution import Evolution, Observables
 from torch_transverse.algorithms.finite.chain import FiniteChain
 from torch_transverse.algorithms.tebd.algorithm import TEBD, TEBDSolver
 from torch_transverse.algorithms.tebd.folding import space_of
@@ -52,15 +52,11 @@ def over_bonds(
     """The best estimate by one of `ALGORITHMS`. A transverse one starts at the bond `first`."""
     problem, label = (quench, steps, observables), f"converge, dt={quench.dt:g}"
     first = first or (_LOW_BOND if goal.tol >= _LOOSE else FIRST_BOND)
-    if quench.sites is not None:
-        chain, judge = partial(_run, FiniteChain, problem), partial(judge_chain, goal.tol)
-        *_, last = climb(goal, chain, judge, label, first, _FIRST_SHARE)
-        return _best([last], goal)
-    cone, tebd = _Cones(problem, goal, label, first), _Scouted(problem, goal, label)
-    tracks: list[_Cones | _Scouted] = [tebd, cone]
+    cone, tebd = _Transverse(problem, goal, label, first), _Scouted(problem, goal, label)
+    tracks: list[_Transverse | _Scouted] = [tebd, cone]
     if algorithm != "auto":
         tracks.remove(cone if algorithm == "TEBD" else tebd)
-    states: dict[_Cones | _Scouted, Climb] = {}
+    states: dict[_Transverse | _Scouted, Climb] = {}
     while tracks:
         if len(tracks) == 2:
             tebd.scout(cone.is_dearer)
@@ -73,13 +69,16 @@ def over_bonds(
     return _best(list(states.values()), goal)
 
 
-class _Cones:
-    """Light cones at rising bonds."""
+class _Transverse:
+    """Light cones, or the columns of a finite chain, at rising bonds."""
 
     def __init__(self, problem: tuple, goal: Goal, label: str, first: int) -> None:
         self._problem, self._bond, self._runs_to_a_bar = problem, goal.first_bond(first), 2
-        judge = partial(judge_cone, goal.tol)
-        self._ladder = climb(goal, self._run_at, judge, f"{label}, LightCone", first, _FIRST_SHARE)
+        finite = problem[0].sites is not None
+        self._kind = FiniteChain if finite else LightCone
+        judge = partial(judge_chain if finite else judge_cone, goal.tol)
+        label = f"{label}, {self._kind.__name__}"
+        self._ladder = climb(goal, self._run_at, judge, label, first, _FIRST_SHARE)
 
     @property
     def is_possible(self) -> bool:
@@ -92,7 +91,7 @@ class _Cones:
             return True
         recipe, *shape = self._network
         bonds = (round(self._bond * GROWTH**n) for n in range(self._runs_to_a_bar))
-        return sum(cone_cost(recipe, bond, *shape) for bond in bonds) > cost
+        return sum(transverse_cost(recipe, bond, *shape) for bond in bonds) > cost
 
     def advanced(self) -> Climb:
         state = next(self._ladder)
@@ -100,23 +99,24 @@ class _Cones:
         self._bond, self._runs_to_a_bar = wanted, 1 + (wanted > state.bonds[-1] * GROWTH**2)
         return state
 
-    def _run_at(self, bond: int) -> LightCone:
+    def _run_at(self, bond: int) -> Evolution:
         made = vars(self).pop("_first", None)
-        return _run(LightCone, self._problem, bond) if made is None else made
+        return _run(self._kind, self._problem, bond) if made is None else made
 
     @cached_property
-    def _first(self) -> LightCone:
-        return _run(LightCone, self._problem, self._bond)
+    def _first(self) -> Evolution:
+        return _run(self._kind, self._problem, self._bond)
 
     @cached_property
     def _network(self) -> tuple | None:
         try:
-            solver = self._first._solver
+            solver: Any = self._first._solver
         except MemoryError:
             return None
         grid = solver.grid
         leg = max((weights.shape[1] for weights in grid.weights(0) + grid.weights(1)), default=1)
-        return solver.arranged.recipe, leg, grid.height / max(solver.steps, 1), grid.symmetric
+        recipe = solver.recipe if grid.sites else solver.arranged.recipe
+        return recipe, leg, grid.height / max(solver.steps, 1), grid.symmetric
 
 
 class _Scouted:
@@ -137,6 +137,9 @@ class _Scouted:
         if self._latest is not None:
             return self._price(bonds, (self._latest.following or math.inf) / max(bonds))
         further = _forecast(bonds, self._scout.steps + 1 - len(bonds), hopeful)
+        if sites := self._recipe.chain.sites:  # half of a finite chain has only so many states
+            most = self._recipe.dim ** min((1 + space_of(self._recipe).folded) * (sites // 2), 64)
+            further = [min(bond, most) for bond in further]
         if max(*bonds, *further, 0) >= self._scout.truncation.max_bond > _LEAST_BOND:
             return math.inf
         return self._price(further) + _SECOND * self._price([*bonds, *further])

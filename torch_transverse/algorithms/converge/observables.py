@@ -9,6 +9,7 @@ from torch_transverse import inputs
 from torch_transverse.algorithms.converge.bars import norms
 from torch_transverse.algorithms.converge.choice import ALGORITHMS, over_bonds
 from torch_transverse.algorithms.converge.trotter import continuum
+from torch_transverse.algorithms.evolution import warn_of_overflow
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import parse_observables
 from torch_transverse.networks.quench import Network, Quench, chain_of, recipe_of
@@ -47,7 +48,7 @@ def converge(
             and a drive jumps only at multiples of dt.
         time_budget: The seconds after which no further column is begun. The result is shorter than
             `steps` if no run has ended by then.
-        algorithm: "LightCone" or "TEBD" for an infinite chain, "FiniteChain" for a finite one.
+        algorithm: "TEBD", or "LightCone" on an infinite chain and "FiniteChain" on a finite one.
             "auto" chooses from the growth of the entanglement, and takes the cone for a gradient.
 
     Returns:
@@ -66,7 +67,7 @@ def converge(
         raise TypeError("quench must be a Quench, got a Network; converge_rate takes an amplitude")
     finite = inputs.instance(quench, "quench", Quench).sites is not None
     algorithm = inputs.choice(algorithm, "algorithm", ALGORITHMS)
-    if algorithm != "auto" and finite != (algorithm == "FiniteChain"):
+    if algorithm not in ("auto", "TEBD") and finite != (algorithm == "FiniteChain"):
         kind = "an infinite" if finite else "a finite"
         raise ValueError(
             f"algorithm={algorithm!r} needs {kind} chain, got sites={quench.sites}; use 'auto'"
@@ -84,7 +85,7 @@ def converge(
         f for o in operators.values() for t in o.terms() for f in t.factors if f.requires_grad
     ]
     if algorithm == "auto" and (trained or recipe_of(quench, steps).sources()):
-        algorithm = "LightCone"
+        algorithm = "FiniteChain" if finite else "LightCone"
     observables = {name: operator.spec for name, operator in operators.items()}
     best = (continuum if trotter else over_bonds)(quench, steps, observables, goal, algorithm)
     good, errors = best.within(goal.tol), {}
@@ -104,4 +105,5 @@ def converge(
             f"only up to t = {result.trusted_until:g} (step {good - 1})" if good else "at no time"
         )
         warn(f"converge meets tol={goal.tol:g} {held}: {best.obstacle}.")
-    return replace(result, errors=errors, converged=good > steps)
+    warn_of_overflow(best.steps)
+    return replace(result, entropies={}, errors=errors, converged=good > steps)

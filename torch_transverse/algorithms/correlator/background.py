@@ -31,6 +31,10 @@ class BackgroundState:
     changes: tuple[float, ...] = (math.inf, math.inf)
     settled: bool = False
 
+    @property
+    def boundaries(self) -> Boundaries:
+        return self.history[-1]
+
 
 @dataclass(frozen=True, eq=False)
 class Background(Solver[BackgroundState]):
@@ -74,8 +78,7 @@ class Background(Solver[BackgroundState]):
 
     @cached_property
     def _policy(self) -> Policy:
-        alone = Policy(self.recipe, self.grid, self.truncation).alone
-        return Policy(self.recipe, self.grid, alone)
+        return Policy(self.recipe, self.grid, self.truncation)
 
 
 def _infidelity(old: Boundaries, new: Boundaries) -> float:

@@ -1,28 +1,26 @@
 """The function `correlator`: from the user's arguments to the response of the chain."""
 
 import math
-from collections.abc import Iterable, Set
-from dataclasses import asdict
+from collections.abc import Iterable, Sequence, Set
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_transverse import inputs
+from torch_transverse.algorithms.correlator.local import Local
 from torch_transverse.algorithms.correlator.response import Response
-from torch_transverse.algorithms.finite.strip import check_mismatch
+from torch_transverse.algorithms.correlator.running import outcome
+from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision
-from torch_transverse.models.arrays import describe
-from torch_transverse.models.observables import parse_operator
-from torch_transverse.networks.quench import Quench, chain_of, placed, recipe_of
+from torch_transverse.networks.quench import Quench, placed, recipe_of
 from torch_transverse.results.codec import encode, readable
 from torch_transverse.results.observables import Correlation
 from torch_transverse.results.provenance import quench_data
 from torch_transverse.runtime.driver import delivered
-from torch_transverse.runtime.health import warn
-from torch_transverse.runtime.progress import checked_progress, progress_bar
+from torch_transverse.runtime.progress import checked_progress
 
 
 @full_precision
@@ -32,34 +30,40 @@ def correlator(
     B: Any,
     steps: int,
     distances: int | Iterable[int] = 0,
-    at: int = 0,
+    at: int | str = 0,
     truncation: Truncation | None = None,
     progress: bool | None = None,
     *,
     connected: bool = False,
     origin: int = 0,
+    tol: float | None = None,
 ) -> Correlation:
     """⟨A_x(t) B_0(t_B)⟩ at every step from t_B on, with A to the left of B.
 
-    With jumps it is tr[A e^{𝓛(t - t_B)} (B ρ(t_B))], as in the quantum regression theorem.
+    With jumps it is tr[A e^{𝓛(t - t_B)} (B ρ(t_B))], as in the quantum regression theorem. The
+    values have a gradient with respect to A only.
 
     Args:
         quench: The problem, on an infinite or a finite chain.
-        A: An operator on one site, Hermitian or not: a name or a matrix.
+        A: An operator from site x on, Hermitian or not: a name, a matrix or a list of those.
+            "energy" is the terms of H that start on x. Fermions get their Jordan-Wigner strings.
         B: The same for the earlier operator.
         steps: The number of steps up to the last time t.
         distances: The positions x of A, counted from B. A number n stands for -n to n.
-        at: The number of steps before B acts. `at=steps` gives a correlator at equal times.
-        truncation: The limits and the method, as for `FiniteChain`.
+        at: The number of steps before B acts. "equal" gives ⟨A_x(t) B_0(t)⟩ at every step.
+        truncation: The limits and the method of the boundary that carries B. The plain boundaries
+            get 5/3 of its bond.
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
         connected: Whether to subtract ⟨A_x(t)⟩⟨B_0(t_B)⟩.
         origin: The site of B, in the unit cell or on the finite chain.
+        tol: The largest absolute error wanted. The bond then rises as far as that needs, up to
+            `truncation.max_bond`, and the result has `errors`.
 
     Returns:
         The values at each time and distance.
 
     Raises:
-        ValueError: If an operator is not on one site, or a distance lies off the chain.
+        ValueError: If an operator leaves the chain, or only one of the two is fermionic.
 
     Example:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0), "infinite_temperature", 0.1)
@@ -67,47 +71,87 @@ def correlator(
         0.291927
     """
     inputs.instance(quench, "quench", Quench)
-    steps, at = inputs.whole_number(steps, "steps"), inputs.whole_number(at, "at")
-    if at > steps:
-        raise ValueError(f"at counts steps and must be at most steps = {steps}, got {at}")
-    connected, A, B = (
-        inputs.flag(connected, "connected"),
-        inputs.plain(A, "A"),
-        inputs.plain(B, "B"),
+    steps, connected = inputs.whole_number(steps, "steps"), inputs.flag(connected, "connected")
+    at = (
+        inputs.choice(at, "at", ["equal"]) if isinstance(at, str) else inputs.whole_number(at, "at")
     )
+    if isinstance(at, int) and at > steps:
+        raise ValueError(f"at counts steps and must be at most steps = {steps}, got {at}")
     origin = inputs.whole_number(origin, "origin", -math.inf)
     offsets = _parse_distances(distances, origin, quench.sites)
-    truncation, progress = truncation_or_default(truncation), checked_progress(progress)
-    device, quench = quench.device, placed(quench, truncation.max_bond)
-    a, b = _one_site(A, "A", quench), _one_site(B, "B", quench)
-    recipe = recipe_of(quench, steps)
-    sites = [origin + x for x in offsets]
-    response = Response(recipe, truncation, sites, origin, at)
-    with progress_bar(progress, "correlator", 1.0) as bar:
-        product, mismatch, bond, discarded = response.run(b.detach(), connected, bar)
-    last = steps
-    for fault in check_mismatch(at, mismatch):
-        last = fault.step - 1
-        warn(response.strip.warning(fault))
-
-    space, trained = response.grid.space, [b] if b.requires_grad else []
-    reason = "correlator gives no gradient with respect to the quench or to B"
-    product = refuse(product, [*response.grid.sources, *trained], reason)
-    values = product @ space.covector(a, recipe.dim)[0]
-    member = slice(None) if recipe.batch is not None else 0
-    given = readable({"quench": quench_data(quench), **encode({"A": A, "B": B}, lenient=True)})
-    settings = {"algorithm": "correlator", **given, "dt": quench.dt, "steps": steps}
-    settings |= {"at": at, "origin": origin}
-    result = Correlation(
-        times=mismatch.new_tensor([index * quench.dt for index in range(at, steps + 1)]),
-        distances=mismatch.new_tensor(offsets, dtype=torch.int64),
-        values=values[member],
-        bond_dim=bond,
-        discarded_weight=discarded[member],
-        trusted_until=last * quench.dt,
-        settings={**settings, "connected": connected, **asdict(truncation)},
+    given = {"A": inputs.plain(A, "A"), "B": inputs.plain(B, "B")}
+    pairs, kick = [(origin + x, origin) for x in offsets], at if isinstance(at, int) else None
+    solver = response_of(quench, given, steps, pairs, kick, truncation)
+    found = outcome(
+        solver,
+        lambda s, state: s.values(state, connected),
+        quench,
+        tol,
+        checked_progress(progress),
+        "correlator",
     )
-    return delivered(result, quench.device, device)
+    member, like = slice(None) if solver.recipe.batch is not None else 0, found.discarded
+    settings = described("correlator", quench, given, steps) | {"at": at, "origin": origin}
+    result = Correlation(
+        times=like.new_tensor([index * quench.dt for index in solver.read_steps]),
+        distances=like.new_tensor(offsets, dtype=torch.int64),
+        values=guarded(found.values, solver, "correlator")[member],
+        bond_dim=found.bond_dim,
+        discarded_weight=like[member],
+        trusted_until=found.trusted * quench.dt,
+        settings={**settings, "connected": connected, **found.settings},
+        errors=None if found.errors is None else found.errors[member],
+        converged=None if tol is None else found.trusted == steps,
+    )
+    return delivered(result, solver.recipe.chain.device, quench.device)
+
+
+def response_of(
+    quench: Quench,
+    operators: dict[str, Any],
+    steps: int,
+    pairs: Sequence[tuple[int, int]],
+    at: int | None,
+    truncation: Truncation | None,
+) -> Response:
+    """The solver for two `operators` by name, the later one first, once they have been checked."""
+    truncation = truncation_or_default(truncation)
+    recipe, (first, second) = recipe_of(placed(quench, truncation.max_bond), steps), operators
+    times = recipe.times[at or 0 :]
+    a = Local.of(operators[first], first, quench.model, recipe.chain, times)
+    b = Local.of(
+        operators[second], second, quench.model, recipe.chain, times[: None if at is None else 1]
+    )
+    if a.odd != b.odd:
+        raise ValueError(
+            f"{first if a.odd else second} has an odd number of fermion operators, and "
+            f"{second if a.odd else first} has not; they must come in pairs"
+        )
+    for name, local, sites in zip(operators, (a, b), zip(*pairs)):
+        if quench.sites and (end := max(x + local.width(x) for x in sites)) > quench.sites:
+            raise ValueError(f"{name} reaches site {end - 1}, but the last is {quench.sites - 1}")
+    grid = recipe.folded()
+    require_suitable(truncation, grid, operator=truncation.method == "rtm_sym")
+    grid.require_room()
+    return Response(recipe, grid, truncation, a, b, pairs, at)
+
+
+def described(
+    algorithm: str, quench: Quench, operators: dict[str, Any], steps: int
+) -> dict[str, Any]:
+    """The first of a result's settings."""
+    given = readable({"quench": quench_data(quench), **encode(operators, lenient=True)})
+    return {"algorithm": algorithm, **given, "dt": quench.dt, "steps": steps}
+
+
+def guarded(values: Tensor, solver: Response, name: str) -> Tensor:
+    """The values, which refuse a gradient with respect to anything but A."""
+    sources = [*solver.grid.sources, *(m for m in solver.b.matrices if m.requires_grad)]
+    reason = (
+        f"{name} gives no gradient with respect to the quench or to B, since its boundaries are "
+        "cut for the values alone; LightCone and transport give one"
+    )
+    return refuse(values, sources, reason)
 
 
 def _parse_distances(distances: Any, origin: int, sites: int | None) -> list[int]:
@@ -129,12 +173,3 @@ def _parse_distances(distances: Any, origin: int, sites: int | None) -> list[int
             f"{-origin} and {sites - 1 - origin}, got {min(offsets)} to {max(offsets)}"
         )
     return offsets
-
-
-def _one_site(operator: Any, name: str, quench: Quench) -> Tensor:
-    """The matrix [1, d, d]."""
-    observable = parse_operator(operator, quench.model, chain_of(quench), name)
-    term = observable.terms()[0]
-    if observable.is_energy or term.width(quench.model.dim) != 1:
-        raise ValueError(f"{name} must act on one site, got {describe(operator)}")
-    return term.matrix()

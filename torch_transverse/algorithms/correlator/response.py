@@ -1,167 +1,277 @@
-"""⟨A_x(t) B_0(t_B)⟩ as the response to a change of the density matrix.
+"""⟨A_x(t) B(t_B)⟩ = tr[A_x (Bρ)(t)], from a boundary that carries B to each x in turn.
 
-With b = B - ⟨B⟩, the product bρ is H₁ + iH₂ for the Hermitian H₁ = (bρ + ρb†)/2 and
-H₂ = (bρ - ρb†)/2i. Each ρ + εH has trace 1 and evolves in real arithmetic like any density matrix.
-The evolution is linear, so the change of ⟨A⟩ over ε is the connected correlator, for any ε;
-here ε = 1/‖B‖.
+First the plain boundaries are made. Then each route takes one column at a time, and reads Bρ on the
+next sites at all times. B has its mean taken off, so that the bond goes to the connected part.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torch_transverse.algorithms.cone.shape import USUAL_TIP
-from torch_transverse.algorithms.correlator.background import Background
-from torch_transverse.algorithms.finite.strip import Strip
+from torch_transverse.algorithms.correlator.background import Background, BackgroundState
+from torch_transverse.algorithms.correlator.local import Local
+from torch_transverse.algorithms.correlator.routes import Route, Stop, planned
+from torch_transverse.algorithms.finite.strip import Strip, StripState
 from torch_transverse.boundary.boundaries import Boundaries
-from torch_transverse.boundary.policy import require_suitable
-from torch_transverse.boundary.readout import Window, neighbours, single_sites, trace_distance
+from torch_transverse.boundary.passage import Dressed, Passage
+from torch_transverse.boundary.policy import Policy
+from torch_transverse.boundary.readout import trace_distance, window_trace
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.factorisations import spectral_norm
-from torch_transverse.models.arrays import identity, kron
+from torch_transverse.models.arrays import identity
 from torch_transverse.models.rows import Gates, OnSite
-from torch_transverse.networks.grid import Insertion
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.operators import multiplied, multipliers
 from torch_transverse.networks.recipe import Recipe
-from torch_transverse.runtime.driver import solved
+from torch_transverse.runtime.solver import Reading, Solver, Status
 
-_GENERATION = 0.25  # the cost of one of the cone, in sites of a strip
-_ROUNDING = 8  # times the precision: a change of ρ that is no change
-
-
-class Densities(NamedTuple):
-    """The components [batch, step, site, n] along a strip, and how well they are known."""
-
-    components: Tensor
-    mismatch: Tensor
-    bond: int
-    discarded: Tensor
-
-    def with_doubts_of(self, other: "Densities") -> "Densities":
-        mismatch, discarded = (
-            self.mismatch.maximum(other.mismatch),
-            self.discarded.maximum(other.discarded),
-        )
-        return Densities(self.components, mismatch, max(self.bond, other.bond), discarded)
+_ROOM = 5 / 3  # the plain boundaries are made once and set the error, so they get more bond
+_DAMPING, _HIDDEN = 0.6, 1e-4  # it may hide a weight by this factor, which the cutoff allows for
+_BACKGROUND = 8  # its cost, in columns of a route
+_QUIET_SITES = 4  # in a row, after which a signal that has died out does not come back
 
 
-class Response:
-    """One strip for the unperturbed chain, and one for each Hermitian part of bρ.
+class Load(NamedTuple):
+    """A route's operator, less its `mean` [batch, step], as `multipliers`; and its largest norm."""
 
-    Args:
-        sites: Where A is measured.
-        origin: Where B acts.
-        at: The step after which it acts.
+    passage: Passage
+    pieces: list[Tensor]
+    mean: Tensor
+    norm: float
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseState:
+    """The plain boundaries, and how far the routes have come.
+
+    Attributes:
+        read: For each route and offset so far, the connected components [batch, step, n] of Bρ.
+        ahead: The same for the site after the latest offset, to check the next reading by.
+        mismatch: The most [batch, step] that two such readings have differed, for a B of norm 1.
+        quiet: For how many offsets in a row the route has read next to nothing.
     """
 
-    def __init__(
-        self, recipe: Recipe, truncation: Truncation, sites: Sequence[int], origin: int, at: int
-    ) -> None:
-        self.grid = grid = recipe.folded()
-        require_suitable(truncation, grid, operator=truncation.method == "rtm_sym")
-        grid.require_room()
-        self._recipe, self._origin, self._wanted = recipe, origin, [*sites, origin]
-        first, last = min(self._wanted), max(self._wanted)
-        # What goes further than half the cone does not come back in time.
-        margin = math.ceil(sum(recipe.distances) / 2) + 1
-        span = range(first - margin, last + margin + 1) if grid.sites is None else range(grid.sites)
-        self._near = range(max(first - 1, span.start), min(last + 2, span.stop))
-        # The RDM's boundaries can be mirror images, whose readings agree however wrong they are.
-        windows = neighbours(self._near) + [Window(origin, 1)] * (truncation.method == "rdm")
-        self.strip = Strip(recipe, grid, truncation, span, list(dict.fromkeys(windows)), at)
+    plain: BackgroundState | StripState
+    mismatch: Tensor
+    discarded: Tensor
+    route: int = 0
+    dressed: Dressed | None = None
+    read: dict[tuple[int, int], Tensor] = field(default_factory=dict)
+    ahead: Tensor | None = None
+    quiet: int = 0
+    bond: int = 1
+    columns: int = 0
 
-    def run(self, b: Tensor, connected: bool, bar: tqdm) -> Densities:
-        """The complex components of Bρ(t) on `sites`.
 
-        Args:
-            b: The matrix [1, d, d] of B.
-            connected: Whether to take B - ⟨B⟩ in its place.
-        """
-        grid, origin, dim, strip = self.grid, self._origin, self._recipe.dim, self.strip
-        norm = float(spectral_norm(b[0])) or 1.0
-        phases = [phase for phase in (1, 1j) if self._acts(b / (phase * norm))]
-        background = Background(self._recipe, grid, strip.truncation)
-        cone = (
-            0 if grid.sites else _GENERATION * (background.shape.passing(strip.steps) + USUAL_TIP)
+@dataclass(frozen=True, eq=False)
+class Response(Solver[ResponseState]):
+    """The correlator of `a` and `b` for `pairs` of their sites.
+
+    Attributes:
+        at: The step after which B acts. None is at the same time as A.
+        negligible: If given, a route ends early, once it is this many sites out and reads less
+            than this share of B's norm.
+    """
+
+    recipe: Recipe
+    grid: Grid
+    truncation: Truncation
+    a: Local
+    b: Local
+    pairs: Sequence[tuple[int, int]]
+    at: int | None
+    negligible: tuple[float, float] | None = None
+    _loads: dict[int, Load] = field(default_factory=dict, init=False)
+    _passages: dict[tuple[bool, bool], Passage] = field(default_factory=dict, init=False)
+
+    def start(self) -> ResponseState:
+        zeros = self.grid.zeros()
+        return ResponseState(
+            self._background.start(), zeros[:, None].expand(-1, len(self.read_steps)), zeros
         )
-        work = cone + len(strip.sites) * (len(phases) + (not self._is_stationary))
-        share = len(strip.sites) / (work or 1)
-        if grid.sites:
-            plain = solved(replace(strip, windows=(), paired=False)).boundaries
-        else:
-            plain = self._along_strip(solved(background, bar, cone / work).history[-1])
-        # A boundary that does not hold the column of B serves every strip.
-        lefts = {cut: left for cut, left in plain.lefts.items() if cut <= origin}
-        rights = {cut: right for cut, right in plain.rights.items() if cut > origin}
-        known = Boundaries(lefts, rights, {strip.sites.start: plain.discarded})
-        found = self._stationary() if self._is_stationary else self._read(plain, None, bar, share)
-        del plain
 
-        rho = found.components
-        mean = rho[:, 0, -1].to(b.dtype) @ grid.space.covector(b, dim)[0]
-        centred = b - mean[:, None, None] * identity(dim, b)
-        product = mean[:, None, None, None] * rho * (not connected)
-        for phase in phases:
-            change = self._hermitian_part(centred / (phase * norm))
-            insertion = Insertion(
-                origin, grid.heights[strip.first_step], identity(dim**2, change) + change
+    @torch.no_grad()
+    def advance(self, state: ResponseState) -> ResponseState:
+        if not self._background.status(state.plain).finished:
+            return replace(state, plain=self._background.advance(state.plain))
+        route, load = self._plan[0][state.route], self._load(state, state.route)
+        passage, kicked = load.passage, self.at is not None
+        dressed = state.dressed or passage.start(
+            route.start, self.b.parity if self.b.odd and kicked else None
+        )
+        offset = dressed.cut - route.start
+        pieces = load.pieces[offset:]
+        kicks = [piece[:, 0] for piece in pieces] * kicked
+        room = (
+            math.inf
+            if self.grid.sites is None
+            else self.grid.sites * (not route.mirrored) - dressed.cut
+        )
+        width = int(min(max(2, route.widths.get(offset, 0), len(pieces)), room))
+        environments = passage.environments(dressed, width, kicks)
+        components = multiplied(passage.read(dressed, environments), [] if kicked else pieces)
+        state = self._recorded(state, load, dressed.cut, offset, components, width)
+
+        faded = self.negligible and offset >= self.negligible[0] and state.quiet >= _QUIET_SITES
+        if faded or room == 1 or offset >= max(1, *route.widths):
+            return replace(state, route=state.route + 1, dressed=None, ahead=None, quiet=0)
+        pair = environments if width == 2 else passage.environments(dressed, 2, kicks[:2])
+        exits = self._string.view(1, 1, 1, -1, 1)
+        if pieces and not kicked:
+            exits = (pieces[0] @ self._string).transpose(2, 3)
+        dressed = passage.pushed(dressed, pair, exits)
+        bond, discarded = (
+            max(state.bond, dressed.bond_dim),
+            state.discarded.maximum(dressed.discarded),
+        )
+        return replace(state, dressed=dressed, bond=bond, discarded=discarded)
+
+    def read(self, state: ResponseState, known: int) -> Reading:
+        return Reading([state] if self.status(state).finished else [])
+
+    def status(self, state: ResponseState) -> Status:
+        routes, plain = self._plan[0], self._background.status(state.plain)
+        reach = self.negligible[0] + _QUIET_SITES if self.negligible else math.inf
+        work = _BACKGROUND + sum(min(max(route.widths) + 1, reach) for route in routes)
+        share = (_BACKGROUND * (plain.share or 0) + state.columns) / work
+        return Status(state.route == len(routes), share, max(state.bond, plain.bond or 1))
+
+    def values(self, state: ResponseState, connected: bool) -> Tensor:
+        """[batch, step, pair], with the gradient of A."""
+        values, space = [], self.grid.space
+        for (site, _), (route, offset, mirrored) in zip(self.pairs, self._plan[1]):
+            if (route, offset) not in state.read:  # beyond where the route has faded
+                values.append(state.mismatch.new_zeros(state.mismatch.shape, dtype=space.dtype))
+                continue
+            a, load = (
+                self.a.mirrored(site) if mirrored else self.a.at(site),
+                self._load(state, route),
             )
-            perturbed = self._read(known, insertion, bar, share)
-            product = product + (perturbed.components - rho) * (phase * norm)
-            found = found.with_doubts_of(perturbed)
-        bar.update(1 - bar.n)
-        return found._replace(components=product[:, :, :-1])
+            components, width = state.read[route, offset], self._plan[0][route].widths[offset]
+            if not (connected or self.b.odd):
+                plain = load.passage.plain(self._plan[0][route].start + offset, width)
+                components = components + load.mean[:, :, None] * plain
+            covector = space.covector(a.flatten(0, 1), self.a.dim).unflatten(0, a.shape[:2])
+            value = (self._first_sites(components, self.a.width(site)) * covector).sum(2)
+            values.append(-value if mirrored and self.b.odd else value)
+        return torch.stack(values, 2)
+
+    def plain(self, state: ResponseState) -> tuple[Boundaries, Tensor]:
+        """The plain boundaries, and the components [batch, step, n] where a route starts."""
+        passage = self._load(state, 0).passage
+        return passage.boundaries, passage.plain(self._plan[0][0].start, 1)
+
+    @property
+    def read_steps(self) -> range:
+        return range(self.at or 0, self.steps + 1)
 
     @cached_property
-    def _is_stationary(self) -> bool:
-        """Whether unitary gates act on the state of infinite temperature, which they keep."""
-        rows = [row for step in self._recipe.steps[:1] for row in step]
-        mixed = self.grid.tops[0] / self._recipe.dim
+    def _plan(self) -> tuple[list[Route], list[Stop]]:
+        return planned(self.a, self.b, self.pairs, self.grid)
+
+    @cached_property
+    def _policy(self) -> Policy:
+        policy = Policy(self.recipe, self.grid, self.truncation)
+        if not policy.staged or self.truncation.cutoff is not None:
+            return policy
+        rounding = torch.finfo(self.grid.space.dtype).eps ** 2
+        cutoff = max((policy.by_rdm.cutoff or 0) * _HIDDEN, 10 * rounding)
+        return replace(policy, truncation=replace(self.truncation, cutoff=cutoff))
+
+    @cached_property
+    def _background(self) -> Any:
+        policy, sites = self._policy, self.grid.sites
+        grid, alone = policy.gauge(_DAMPING if policy.staged else 1.0), policy.alone
+        alone = replace(alone, max_bond=round(_ROOM * alone.max_bond))
+        if sites is None:
+            return Background(self.recipe, grid, alone)
+        return Strip(self.recipe, grid, alone, range(sites), paired=False)
+
+    @cached_property
+    def _string(self) -> Tensor:
+        """The covector [n] of what stands on the sites between B and A."""
+        one = self.grid.space.eye(self.b.dim)[None]
+        parity = self.b.parity if self.b.odd else None
+        return self.grid.space.covector(one if parity is None else one * parity, self.b.dim)[0]
+
+    @cached_property
+    def _is_unpolarised(self) -> bool:
+        """Whether ρ is the identity when B acts, so that it commutes with every piece of B."""
+        rows = [row for step in self.recipe.steps[: self.at] for row in step]
+        mixed = self.grid.tops[0] / self.recipe.dim
         return (
-            self._recipe.state.is_product
+            self.recipe.state.is_product
             and all(isinstance(row, OnSite | Gates) for row in rows)
             and all(bool((bottom == mixed).all()) for bottom in self.grid.bottoms)
         )
 
-    def _stationary(self) -> Densities:
-        count = self.strip.steps + 1 - self.strip.first_step
-        rho = self.grid.bottoms[0].detach()[:, None, None]
-        rho = rho.expand(self.grid.batch, count, len(self._wanted), -1)
-        return Densities(rho, torch.zeros_like(rho[:, :, 0, 0]), 1, self.grid.zeros())
+    @torch.no_grad()
+    def _load(self, state: ResponseState, index: int) -> Load:
+        if index not in self._loads:
+            route, dim, space = self._plan[0][index], self.b.dim, self.grid.space
+            operator, kicked = route.operator, self.at is not None
+            hermitian = multipliers([operator], dim, space)[1] and not self.b.odd
+            real = hermitian and (not kicked or self._is_unpolarised)
+            if (key := (route.mirrored, real)) not in self._passages:
+                plain = state.plain.boundaries
+                self._passages[key] = Passage(
+                    self._policy, plain, self.read_steps, route.mirrored, kicked, not real
+                )
+            passage, width = self._passages[key], round(math.log(operator.shape[-1], dim))
+            rho = passage.plain(route.start, width)[:, : 1 if kicked else None]
+            covector = space.covector(operator.flatten(0, 1), dim).unflatten(0, operator.shape[:2])
+            mean = (rho * covector).sum(2) * (not self.b.odd)
+            norm = float(spectral_norm(operator).max()) or 1.0
+            # A trace of 1 stays in, so that no boundary vanishes; `_recorded` removes it.
+            shift = (mean.real if hermitian else mean) - norm * torch.finfo(space.dtype).eps ** 0.5
+            centred = operator - shift[:, :, None, None] * identity(dim**width, operator)
+            self._loads[index] = Load(passage, multipliers([centred], dim, space)[0], mean, norm)
+        return self._loads[index]
 
-    def _along_strip(self, cell: Boundaries) -> Boundaries:
-        """The boundaries of an infinite chain at every cut of the strip."""
-        cuts = range(self.strip.sites.start, self.strip.sites.stop + 1)
-        lefts, rights = ({cut: cell.around(cut)[side] for cut in cuts} for side in (0, 1))
-        return Boundaries(lefts, rights, {cuts.start: cell.discarded})
-
-    def _read(
-        self, known: Boundaries, insertion: Insertion | None, bar: tqdm, share: float
-    ) -> Densities:
-        """A strip's density matrices on `sites`, and then on `origin`."""
-        strip = replace(self.strip, grid=self.grid.changed(insertion=insertion), known=known)
-        state, start = solved(strip, bar, share), self._near.start
-        rho, mismatch = single_sites(
-            [state.densities[w] for w in neighbours(self._near)], self.grid
+    def _recorded(
+        self,
+        state: ResponseState,
+        load: Load,
+        site: int,
+        offset: int,
+        components: Tensor,
+        width: int,
+    ) -> ResponseState:
+        """With the reading of `width` sites, less the multiple of the plain ρ that it holds."""
+        if not self.b.odd:
+            trace = components @ window_trace(self.grid, width).to(components)
+            components = components - trace[:, :, None] * load.passage.plain(site, width)
+        mismatch, ahead = state.mismatch, None
+        if state.ahead is not None:
+            distance = trace_distance(state.ahead, self._first_sites(components, 1))
+            mismatch = mismatch.maximum(distance / load.norm)
+        if width > 1:
+            plain = self._first_sites(load.passage.plain(site, width), 1)
+            distance = trace_distance(plain, load.passage.plain(site, 1))
+            mismatch = mismatch.maximum(distance * load.mean.abs() / load.norm)
+            ahead = self._first_sites(
+                self._string @ components.unflatten(2, (len(self._string), -1)), 1
+            )
+        read, quiet = state.read, 0
+        if wanted := self._plan[0][state.route].widths.get(offset):
+            read = read | {(state.route, offset): self._first_sites(components, wanted)}
+            if (
+                self.negligible
+                and read[state.route, offset].abs().max() <= self.negligible[1] * load.norm
+            ):
+                quiet = state.quiet + 1
+        return replace(
+            state, read=read, ahead=ahead, mismatch=mismatch, quiet=quiet, columns=state.columns + 1
         )
-        if (alone := state.densities.get(Window(self._origin, 1))) is not None:
-            mismatch = mismatch.maximum(trace_distance(alone, rho[:, :, self._origin - start]))
-        wanted = rho[:, :, [x - start for x in self._wanted]]
-        return Densities(wanted, mismatch, state.bond, state.boundaries.discarded)
 
-    def _hermitian_part(self, b: Tensor) -> Tensor:
-        """The real matrix [batch, n, n] of ρ → (bρ + ρb†)/2."""
-        basis, one = self.grid.space.basis(b.shape[-1]), identity(b.shape[-1], b)
-        return (basis.mH @ (kron(b, one) + kron(one, b.conj())) @ basis).real / 2
-
-    def _acts(self, b: Tensor) -> bool:
-        """Whether bρ + ρb† can be anything but zero. A commutator with a product state often is."""
-        change = self._hermitian_part(b)
-        if not self.grid.heights[self.strip.first_step]:
-            change = change @ self.grid.column(self._origin, 0).bottom[:, :, None]
-        return bool(change.abs().max() > _ROUNDING * torch.finfo(change.dtype).eps)
+    def _first_sites(self, components: Tensor, count: int) -> Tensor:
+        """With all later sites traced out."""
+        trace = window_trace(self.grid, 1).to(components)
+        while components.shape[2] > len(trace) ** count:
+            components = components.unflatten(2, (-1, len(trace))) @ trace
+        return components

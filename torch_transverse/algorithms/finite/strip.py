@@ -45,7 +45,7 @@ class Strip(Solver[StripState]):
 
     Attributes:
         sites: The columns.
-        windows: Those to read, at the steps from `first_step` on.
+        windows: Those to read.
         known: The boundaries at the edges, and any others that need no pass. None is an open chain.
         paired: Whether to make the passes by the RTM.
     """
@@ -57,7 +57,6 @@ class Strip(Solver[StripState]):
     truncation: Truncation
     sites: range
     windows: Sequence[Window] = ()
-    first_step: int = 0
     known: Boundaries | None = None
     paired: bool = True
 
@@ -81,10 +80,7 @@ class Strip(Solver[StripState]):
                 boundaries, cuts, lambda b, c: b.environments(grid, c - 1, 2)
             )
         else:
-            window, steps = (
-                self.windows[len(state.densities)],
-                range(self.first_step, self.steps + 1),
-            )
+            window, steps = self.windows[len(state.densities)], range(self.steps + 1)
             environments, sides = boundaries.environments(grid, *window), boundaries.around(*window)
             read = {window: densities(environments, sides, grid, window, steps)}
             return replace(state, densities=state.densities | read)

@@ -58,8 +58,10 @@ def symptoms(network: Network, estimate: Estimate, iterations: int, longer: str)
     bound = observable.bounds(network._recipe.times[-1], grid.cell)
     excess, drift = estimate.value.abs() / bound - 1, estimate.log_eigenvalue.expm1().abs()
     text = "the value exceeds its operator's norm by {}. " + larger
-    faults += _where(excess > _VIOLATION, excess, text)
-    faults += check(0, drift, _VIOLATION, "the norm of the state is off by {} a cell. " + larger)
+    if network._back == network.steps:
+        faults += _where(excess > _VIOLATION, excess, text)
+        text = "the norm of the state is off by {} a cell. " + larger
+        faults += [] if network.cooling else check(0, drift, _VIOLATION, text)
     if estimate.slip is not None:
         text = "two more columns change the value by {}. Raise max_bond, or use method='auto'."
         faults += _where(estimate.slip > _VIOLATION * bound, estimate.slip, text)

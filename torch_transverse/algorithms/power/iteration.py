@@ -36,6 +36,7 @@ class IterationState:
     Attributes:
         bond: The limit of the bond in the latest iteration.
         entropies: Those of the weights kept at each bond, [batch, bonds], if they are watched.
+        count: The iterations done.
     """
 
     boundaries: Boundaries
@@ -43,6 +44,7 @@ class IterationState:
     entropies: Tensor | None
     residual: Tensor
     converged: Tensor
+    count: int = 0
 
 
 def damping_of(grid: Grid, options: Options) -> float:
@@ -55,10 +57,13 @@ class Iteration:
 
     Args:
         terms: The operator of an expectation value.
+        causal: Whether the forward and the backward evolution cancel, so that there is one sector.
     """
 
-    def __init__(self, recipe: Recipe, grid: Grid, options: Options, terms: Sequence[Term]) -> None:
-        self.options, self.terms, self.dim = options, terms, recipe.dim
+    def __init__(
+        self, recipe: Recipe, grid: Grid, options: Options, terms: Sequence[Term], causal: bool
+    ) -> None:
+        self.options, self.terms, self.dim, self._causal = options, terms, recipe.dim, causal
         self._aimed = options.optimize_operator and options.truncation.method != "rdm"
         damping, bearable = damping_of(grid, options), (options.tol / _MARGIN) ** 2
         final = self._aimed or not terms
@@ -70,7 +75,7 @@ class Iteration:
         grid, bond = self.grid, self.options.truncation.max_bond
         if pair is None:
             left, right = edges(grid, bond)
-            if self.options.boundary == "ring" and not self.terms and grid.height:
+            if self.options.boundary == "ring" and not self._causal and grid.height:
                 left, right = (v._replace(tensors=perturbed(v.tensors)) for v in (left, right))
             pair = left, right
         unknown = grid.zeros() + torch.inf
@@ -84,7 +89,11 @@ class Iteration:
         options, old = self.options, state.boundaries
         if not self.grid.height:
             return replace(state, residual=old.discarded, converged=old.discarded == 0)
-        bond = min(state.bond + _GROWTH, options.truncation.max_bond)
+        bond = options.truncation.max_bond
+        if state.count < len(options.bonds):
+            bond = min(bond, options.bonds[state.count])
+        elif options.grow_bond:
+            bond = min(bond, state.bond + _GROWTH)
         new, pairs = self._through_cell(old, bond)
         entropies, limit = None, torch.full_like(new.discarded, options.tol)
         if options.criterion == "entropy":
@@ -101,7 +110,7 @@ class Iteration:
             limit = limit.maximum(jitter)
         unfinished = new.bond_dim == bond < options.truncation.max_bond or new.full != old.full
         converged = (state.converged | (residual <= limit)) & (not unfinished)
-        return IterationState(new, bond, entropies, residual, converged)
+        return IterationState(new, bond, entropies, residual, converged, state.count + 1)
 
     def read(self, state: IterationState) -> Estimate:
         grid, boundaries, finished = self.grid, state.boundaries, bool(state.converged.all())

@@ -1,9 +1,11 @@
 """The `PowerMethod` iterator: from the user's arguments to its solver."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
+from tqdm import tqdm
 
 from torch_transverse import inputs
 from torch_transverse.algorithms.power.checks import require_possible
@@ -13,6 +15,7 @@ from torch_transverse.algorithms.power.solver import Power
 from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import from_pair
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
+from torch_transverse.inputs.arrays import listed
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.quench import Network, Quench, placed_network
@@ -55,6 +58,9 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
         grow_bond: Whether plain iteration lets the bond rise by only 2 in each iteration.
         optimize_operator: Whether the RTM holds the operator of an expectation value.
         normalize: "overlap" returns vectors with ⟨L|R⟩ = 1, and "norm" with unit norms.
+        bonds: The limits of the bond in the first iterations, which are then plain ones. After
+            them `truncation.max_bond` holds, which by default is the largest of them.
+        observer: A function that is called with the `PowerResult` after every iteration.
 
     Raises:
         ValueError: If the chain is finite, the method cannot compress this network, or `start`
@@ -87,9 +93,17 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
         grow_bond: bool = False,
         optimize_operator: bool = False,
         normalize: str = "overlap",
+        bonds: Sequence[int] = (),
+        observer: Callable[[PowerResult], Any] | None = None,
     ) -> None:
         self.network: Network = inputs.instance(network, "network", Network)
-        truncation = truncation_or_default(truncation)
+        bonds = tuple(inputs.whole_number(b, "each of bonds", 1) for b in listed(bonds, "bonds"))
+        truncation = truncation_or_default(
+            Truncation(max(bonds)) if bonds and truncation is None else truncation
+        )
+        if observer is not None and not callable(observer):
+            raise TypeError(f"observer must be a function of a PowerResult, got {observer!r}")
+        self._observer = observer
         grid = (network := placed_network(network, truncation.max_bond))._grid
         optimize_operator = inputs.flag(optimize_operator, "optimize_operator")
         if criterion is None:  # what an operator does not see in a vector never comes to rest
@@ -103,6 +117,7 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
             inputs.flag(grow_bond, "grow_bond"),
             optimize_operator,
             inputs.choice(normalize, "normalize", ("overlap", "norm")),
+            bonds,
         )
         require_possible(network, options)
         if options.optimize_operator and grid.space.real:  # the operator need not be Hermitian
@@ -139,6 +154,7 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
             quench: The same quench again, needed if it holds a function or a model of your own.
             checkpoint_every: The seconds between two writes.
             max_iterations: The new limit of all iterations together.
+            others: The `observer=` again, which a file cannot store.
 
         Returns:
             The run, at the iteration that it had reached.
@@ -162,6 +178,11 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
     def __repr__(self) -> str:
         return f"PowerMethod({self.network!r}, at iteration {self._position.state.iterations})"
 
+    def _work(self, bar: tqdm | None) -> None:
+        super()._work(bar)
+        if self._observer is not None:
+            self._observer(self._delivered(full_precision(self._result)()))
+
     def _result(self) -> PowerResult:
         return self._solver.result(self._position.state, self._settings())
 
@@ -176,10 +197,10 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
 
     @classmethod
     def _again(cls, quench: Quench, arguments: dict[str, Any], more: dict[str, Any]) -> Any:
-        measured = "operator" in arguments
-        names = ("operator", "steps", "folded") if measured else ("steps", "final", "cooling")
-        make: Any = quench.expectation if measured else quench.amplitude
-        network = make(*(arguments.pop(name) for name in names))
+        make: Any = quench.expectation if "operator" in arguments else quench.amplitude
+        names = {"operator", "steps", "folded", "final", "cooling", "back"} & set(arguments)
+        network = make(**{name: arguments.pop(name) for name in names})
+        arguments["observer"] = more.pop("observer", None)
         arguments["max_iterations"] = more.pop("max_iterations", arguments["max_iterations"])
         return super()._again(network, arguments, more)
 

@@ -26,6 +26,7 @@ class Options:
     grow_bond: bool = False
     optimize_operator: bool = False
     normalize: str = "overlap"
+    bonds: tuple[int, ...] = ()
 
     @property
     def tuned(self) -> bool:

@@ -148,9 +148,11 @@ class Power(Solver[PowerState]):
     def _method(self) -> Search | Iteration:
         grid, terms = self.grid, readout.terms_of(self.network)
         narrow = self.recipe.dim**grid.cell <= _WIDEST_CELL
-        if self.options.tuned and not terms and grid.height and narrow:
+        if self.options.tuned and not terms and grid.height and narrow and not self.options.bonds:
             return Search(grid, self.options)
-        return Iteration(self.recipe, grid, self.options, terms)
+        return Iteration(
+            self.recipe, grid, self.options, terms, bool(terms) and self.network._back == self.steps
+        )
 
     @torch.no_grad()
     def _pair(self, state: PowerState) -> Pair:

@@ -1,1 +1,1 @@
-"""Infinite TEBD, on the same rows as the light cone."""
+"""TEBD, on the same rows as the light cone."""

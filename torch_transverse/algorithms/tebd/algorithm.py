@@ -1,4 +1,4 @@
-"""Infinite TEBD: its solver, and the iterator over its steps."""
+"""TEBD: its solver, and the iterator over its steps."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_transverse.algorithms.evolution import Evolution, Observables, beyond_norm, step_record
 from torch_transverse.algorithms.tebd.folding import initial_state, prepared, row_in, space_of
-from torch_transverse.algorithms.tebd.measurement import fits_bonds, measured
+from torch_transverse.algorithms.tebd.measurement import entanglement, fits_bonds, measured
 from torch_transverse.algorithms.tebd.state import InfiniteMPS
 from torch_transverse.algorithms.tebd.update import stepped
 from torch_transverse.boundary.truncation import Truncation
@@ -28,15 +28,18 @@ from torch_transverse.runtime.solver import Reading, Solver, Status
 _MAX_DRIFT = 0.05  # here the errors of local observables reach about 1e-2, whatever dt is
 _NO_GRADIENT = "TEBD has no gradient; use LightCone, which takes the same arguments"
 
+Placed = list[list[Term]]  # an observable's terms at each of its positions
+
 
 class TEBD(Evolution):
-    """Infinite time-evolving block decimation, with the steps and the result of `LightCone`.
+    """Time-evolving block decimation, with the result of `LightCone` or `FiniteChain`.
 
     It applies the same Trotter step to a matrix product state in space. Mixed states and jumps
-    evolve as vectorised density matrices.
+    evolve as vectorised density matrices. For a pure state, `entropies["half_chain"]` is the
+    entanglement entropy at the cut left of site 0, or in the middle of a finite chain.
 
     Args:
-        quench: The problem, on the infinite chain.
+        quench: The problem, on an infinite or a finite chain.
         steps: The number of time steps.
         observables: A name, a list of names, or a dict from names to matrices.
         truncation: The limits of a bond; `cutoff` is a share of the squared Schmidt values.
@@ -45,7 +48,7 @@ class TEBD(Evolution):
         checkpoint_every: The seconds between two writes of it.
 
     Raises:
-        ValueError: If the chain is finite, or the truncation names an RTM.
+        ValueError: If the truncation names an RTM.
         FileExistsError: If `checkpoint` exists.
 
     Example:
@@ -76,11 +79,6 @@ class TEBD(Evolution):
         return space_of(recipe_of(self.quench, 1)).folded if self.quench._may_move else False
 
     def _new_solver(self, recipe: Recipe, observables: Observables) -> "TEBDSolver":
-        if recipe.chain.sites is not None:
-            raise ValueError(
-                f"TEBD evolves the infinite chain, but quench has sites={recipe.chain.sites}; "
-                "use FiniteChain for a finite one"
-            )
         if self.truncation.method not in ("auto", "rdm"):
             raise ValueError(
                 "TEBD has one state and no transition matrix, so truncation.method must be "
@@ -118,15 +116,15 @@ class TEBDSolver(Solver[TEBDState]):
     sources: tuple[Tensor, ...]
     ramp: float = 0
     _rows: dict[Step, tuple[list[Row], Tensor | float]] = field(default_factory=dict, init=False)
-    _constants: dict[str, tuple[list[Term], Tensor]] = field(default_factory=dict, init=False)
+    _constants: dict[str, tuple[Placed, Tensor]] = field(default_factory=dict, init=False)
 
     def start(self) -> TEBDState:
         with torch.no_grad():
             mps = initial_state(self.recipe, self.space)
         fixed = [name for name, observable in self.observables.items() if not observable.driven]
         self._constants.update({name: self._terms(name, 0, mps.cell) for name in fixed})
-        terms = (t for name in self.observables for t in self._terms(name, 0, mps.cell)[0])
-        narrow = all(fits_bonds(term, self.recipe.dim) for term in terms)
+        sums = (self._terms(name, 0, mps.cell)[0][0] for name in self.observables)
+        narrow = all(fits_bonds(term, self.recipe.dim) for terms in sums for term in terms)
         return TEBDState(-1, mps, narrow and self._merging is not None)
 
     @torch.no_grad()
@@ -136,14 +134,15 @@ class TEBDSolver(Solver[TEBDState]):
             steps = self._merging.steps if merged and self._merging else self.recipe.steps
             if (step := steps[index]) not in self._rows:
                 self._rows.clear()  # a driven run has no use for an earlier step
-                self._rows[step] = prepared(self.space, step)
+                self._rows[step] = prepared(self.space, step, self.recipe.dim)
             rows, memory = self._rows[step]
             truncation = self.truncation
             if self.ramp and (cutoff := truncation.cutoff):
                 truncation = replace(
                     truncation, cutoff=cutoff * ((index + 1) / self.steps) ** self.ramp
                 )
-            mps = stepped(mps._replace(drift=memory * mps.drift), rows, truncation)
+            finite = self.recipe.chain.sites is not None
+            mps = stepped(mps._replace(drift=memory * mps.drift), rows, truncation, finite)
         return TEBDState(index + 1, mps, merged)
 
     def read(self, state: TEBDState, known: int) -> Reading:
@@ -151,18 +150,27 @@ class TEBDSolver(Solver[TEBDState]):
         symptom = "the roots of the weights that TEBD has discarded add up to {} per site"
         values, faults = {}, check(index, mps.drift, _MAX_DRIFT, symptom)
         operators = {name: self._terms(name, index, mps.cell) for name in self.observables}
+        sites, dim, tail, entropies = self.recipe.chain.sites, self.recipe.dim, None, {}
         with torch.no_grad():
-            sums, tail = [terms for terms, _ in operators.values()], None
             if merged and index and self._merging:
-                tail = cast(Gates, row_in(self.space, self._merging.tails[index - 1]))
-            found = measured(mps, self.space, self.recipe.dim, sums, tail)
-        for (name, (terms, norm)), value in zip(operators.items(), found):
-            own = [factor for term in terms for factor in term.factors if factor.requires_grad]
+                tail = cast(Gates, row_in(self.space, self._merging.tails[index - 1], dim))
+            sums = [terms for placed, _ in operators.values() for terms in placed]
+            found = iter(measured(mps, self.space, dim, sums, tail))
+            if not self.space.folded:
+                entropy = entanglement(mps, (sites or 0) // 2, tail)
+        for name, (placed, norm) in operators.items():
+            value = torch.stack([next(found) for _ in placed], 1)
+            value = value if sites and not self.observables[name].is_energy else value[:, 0]
+            own = [factor for term in placed[0] for factor in term.factors if factor.requires_grad]
             values[name] = refuse(value, [*self.sources, *own], _NO_GRADIENT)
             faults += beyond_norm(index, name, value[:, None], norm)
-        return Reading(
-            [step_record(self.recipe, index, values, mps.bond_dim, mps.discarded)], faults
+        if not self.space.folded:
+            shown = entropy if self.recipe.batch is not None else entropy[0]
+            entropies["half_chain"] = refuse(shown, self.sources, _NO_GRADIENT)
+        record = step_record(
+            self.recipe, index, values, mps.bond_dim, mps.discarded, entropies=entropies
         )
+        return Reading([record], faults)
 
     def status(self, state: TEBDState) -> Status:
         share = (state.step + 1) / (self.steps + 1)
@@ -181,10 +189,13 @@ class TEBDSolver(Solver[TEBDState]):
         with torch.no_grad():
             return merged_steps(self.recipe)
 
-    def _terms(self, name: str, index: int, cell: int) -> tuple[list[Term], Tensor]:
+    def _terms(self, name: str, index: int, cell: int) -> tuple[Placed, Tensor]:
         """An observable's terms after step `index`, and the bound of its value."""
+        if name in self._constants:
+            return self._constants[name]
         observable, time = self.observables[name], self.recipe.times[index]
-        return self._constants.get(name) or (
-            observable.terms(time, cell),
-            observable.bounds(time, cell),
-        )
+        terms = observable.terms(time, cell)
+        end = max(term.site + term.width(self.recipe.dim) for term in terms)
+        shifts = range((self.recipe.chain.sites or end) - end + 1)
+        placed = [[replace(term, site=term.site + x) for term in terms] for x in shifts]
+        return placed, observable.bounds(time, cell)

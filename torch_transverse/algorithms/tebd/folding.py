@@ -14,7 +14,7 @@ from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg import eig
 from torch_transverse.models.chain import repeated
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
-from torch_transverse.networks.recipe import Recipe, Step
+from torch_transverse.networks.recipe import Recipe, Step, arrays_of
 from torch_transverse.networks.space import Space
 
 
@@ -41,12 +41,14 @@ def initial_state(recipe: Recipe, space: Space) -> InfiniteMPS:
     tensors, schmidt, _ = canonical(tensors, end, end, whole)
 
     rows = [row for step in dict.fromkeys(recipe.steps) for row in step]
-    periods = (math.lcm(row.cell, 2 if isinstance(row, Gates) else 1) for row in rows)
-    cell, zero = math.lcm(state.cell, *periods), schmidt[0].new_zeros(batch)
+    period = cell = math.lcm(state.cell, *(row.cell for row in rows))
+    if any(isinstance(row, Gates) for row in rows):  # no gate may overlap its own copy
+        cell = period * math.ceil(recipe.width / period)
+    cell, zero = recipe.chain.sites or cell, schmidt[0].new_zeros(batch)
     return InfiniteMPS(repeated(tensors, cell), repeated(schmidt, cell), zero, zero)
 
 
-def prepared(space: Space, step: Step) -> tuple[list[Row], Tensor | float]:
+def prepared(space: Space, step: Step, dim: int) -> tuple[list[Row], Tensor | float]:
     """A step's rows in `space`, and the share [batch] of an earlier error that outlives the step.
 
     Each channel keeps the trace, and shrinks the rest by its second eigenvalue or more.
@@ -56,19 +58,21 @@ def prepared(space: Space, step: Step) -> tuple[list[Row], Tensor | float]:
         if isinstance(row, Channel):
             maps = torch.stack(torch.broadcast_tensors(*row.maps))
             memory = memory * eig(maps, 2).values[..., 1].abs().amax(0).clamp(max=1)
-    return [row_in(space, row) for row in step], memory
+    return [row_in(space, row, dim) for row in step], memory
 
 
-def row_in(space: Space, row: Row) -> Row:
+def row_in(space: Space, row: Row, dim: int) -> Row:
     """The row that acts on the vectors of `space`; a `Channel` becomes `OnSite`."""
     if not space.folded:
         return row
     if isinstance(row, MPORow):
-        return MPORow(*(_folded(w, space) for w in (row.left, row.bulk, row.right)))
+        left, bulk, right, *each = (_folded(w, space) for w in arrays_of(row))
+        return MPORow(left, bulk, right, tuple(each))
     if isinstance(row, Gates):
-        return Gates(tuple(None if g is None else space.fold_gate(g) for g in row.gates))
+        folded = {g: space.fold_gate(g, dim) for g in set(row.gates) if g is not None}
+        return Gates(tuple(None if g is None else folded[g] for g in row.gates), row.width)
     if isinstance(row, OnSite):
-        return OnSite(tuple(map(space.fold_site, row.operators)))
+        return OnSite(tuple(space.fold_gate(operator, dim) for operator in row.operators))
     return OnSite(tuple(space.rotate(m.mT[:, :, None, None])[:, :, 0, 0].mT for m in row.maps))
 
 

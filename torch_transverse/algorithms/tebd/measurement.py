@@ -1,4 +1,4 @@
-"""Expectation values in an infinite MPS."""
+"""Expectation values and the entanglement of the state that TEBD evolves."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.tebd.state import InfiniteMPS, joined, normalised
+from torch_transverse.linalg.factorisations import singular_values
 from torch_transverse.models.arrays import kron
 from torch_transverse.models.rows import Gates
 from torch_transverse.models.terms import Term
@@ -24,6 +25,18 @@ def measured(
     """The complex value [batch] of each sum of terms, after the gates `tail` on the even bonds."""
     contraction = (_OfDensities if space.folded else _OfKets)(state, space, dim, tail)
     return [reduce(torch.add, map(contraction.value, terms)) for terms in sums]
+
+
+def entanglement(state: InfiniteMPS, cut: int, tail: Gates | None) -> Tensor:
+    """-Σ λ² log λ² [batch] of a ket at the cut left of a site, after the gates `tail`."""
+    values = state.schmidt[cut]
+    if tail is not None and (gate := tail.gates[(cut - 1) % tail.cell]) is not None:
+        pair = gate[:, None] @ joined(*state.tensors[cut - 1 : cut + 1])
+        theta = state.schmidt[cut - 1][:, :, None, None] * pair
+        values = normalised(
+            singular_values(theta.view(len(pair), -1, state.tensors[cut][0, 0].numel()))
+        )
+    return 0 - torch.xlogy(values**2, values**2).sum(1)
 
 
 def fits_bonds(term: Term, dim: int) -> bool:
@@ -93,7 +106,7 @@ class _OfDensities(_Contraction):
     def __init__(self, state: InfiniteMPS, space: Space, dim: int, tail: Gates | None) -> None:
         super().__init__(state, space, dim, tail)
         traces = [space.trace(dim)[0] @ tensor for tensor in state.tensors]
-        power = reduce(torch.matmul, traces)
+        power = reduce(lambda a, b: normalised(a @ b), traces)
         for _ in range(_SQUARINGS):
             power = normalised(power @ power)
         # power = |right⟩⟨left|, so its largest row and column are the two fixed points.
@@ -101,8 +114,8 @@ class _OfDensities(_Contraction):
         column = power.abs().sum(1, keepdim=True).argmax(2, keepdim=True)
         self.lefts, self.rights = [power.take_along_dim(row, 1)], [power.take_along_dim(column, 2)]
         for forward, backward in zip(traces[:-1], reversed(traces)):
-            self.lefts.append(self.lefts[-1] @ forward)
-            self.rights.append(backward @ self.rights[-1])
+            self.lefts.append(normalised(self.lefts[-1] @ forward))
+            self.rights.append(normalised(backward @ self.rights[-1]))
 
     def _contracted(self, stretches: Sequence[tuple[Tensor, Tensor]], sites: range) -> Tensor:
         environment = self.lefts[sites.start % self.state.cell].to(self.space.dtype)

@@ -2,6 +2,8 @@
 
 -- λ₀ -- B₀ -- B₁ -- ⋯        B is [batch, left, site, right], with Σ B B† = 1
          |     |              λ is [batch, left], with Σ λ² = 1
+
+A finite chain is one unit cell, with bonds of size 1 at its ends.
 """
 
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.linalg.blocks import block_product
 
 _NOISE = 16  # times the precision: the Schmidt values that an SVD leaves in a null space
 
@@ -66,5 +69,5 @@ def normalised(array: Tensor) -> Tensor:
 
 def joined(left: Tensor, right: Tensor) -> Tensor:
     """Two neighbouring tensors as one, [batch, left, (site, site), right]."""
-    product = left.flatten(1, 2) @ right.flatten(2)
+    product = block_product(left.flatten(1, 2), right.flatten(2))
     return product.view(*left.shape[:2], -1, right.shape[3])

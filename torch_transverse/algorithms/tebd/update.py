@@ -1,6 +1,7 @@
-"""One time step of an infinite MPS, row by row."""
+"""One time step of an MPS, row by row."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -10,10 +11,12 @@ from torch_transverse.algorithms.tebd.canonical import canonical
 from torch_transverse.algorithms.tebd.state import InfiniteMPS, joined, limits
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg import eigh, svd
+from torch_transverse.linalg.blocks import block_product, blocks_of, leading_rows
 from torch_transverse.linalg.krylov import norms
 from torch_transverse.linalg.subspace import orthonormal, probes, sample_size
 from torch_transverse.machine import memory
 from torch_transverse.models.rows import Gates, MPORow, OnSite, Row
+from torch_transverse.networks.layer import ends_of
 from torch_transverse.tensors import Index
 from torch_transverse.tensors import Tensor as Labelled
 
@@ -21,7 +24,9 @@ _COPIES = 8  # of a matrix, with its factors and the solver's own work space
 _SQUARABLE = 10  # times the precision: a discarded share that hides what squaring loses
 
 
-def stepped(state: InfiniteMPS, rows: Sequence[Row], truncation: Truncation) -> InfiniteMPS:
+def stepped(
+    state: InfiniteMPS, rows: Sequence[Row], truncation: Truncation, finite: bool = False
+) -> InfiniteMPS:
     """The state after the rows of one step, which hold no `Channel`."""
     # Squaring a matrix loses the weights below eps: no loss once truncations drop more than that.
     eps = torch.finfo(state.discarded.dtype).eps
@@ -34,42 +39,68 @@ def stepped(state: InfiniteMPS, rows: Sequence[Row], truncation: Truncation) -> 
         elif isinstance(row, Gates):
             state = _after_gates(state, row, truncation, squared)
         elif isinstance(row, MPORow):
-            state = _after_mpo(state, row, truncation)
+            state = _after_mpo(state, row, truncation, finite)
     return state
 
 
 def _after_gates(
     state: InfiniteMPS, row: Gates, truncation: Truncation, squared: bool
 ) -> InfiniteMPS:
-    """The even bonds, then the odd ones, by the update of Hastings (arXiv:0903.3253).
+    """One gate after another, by the update of Hastings (arXiv:0903.3253).
 
-    With Φ = G (B₀ B₁) and λ₀ Φ = U λ₁ V†, the new tensors are Φ V and V†. Nothing is inverted.
+    With Φ = G (B₀ ⋯ Bₖ) and λ₀ Φ = U λₖ V†, the last tensor is V†, and Φ V is split further.
+    Nothing is inverted.
     """
     tensors, schmidt, shares = list(state.tensors), list(state.schmidt), []
-    for x in (*range(0, state.cell, 2), *range(1, state.cell, 2)):
+    for x in sorted(range(state.cell), key=lambda x: x % row.width):
         if (gate := row.gates[x % row.cell]) is None:
             continue
-        y = (x + 1) % state.cell
+        sites = [(x + n) % state.cell for n in range(row.width)]
         batch, bond, dim, _ = tensors[x].shape
-        _require_room(bond * dim**2 * tensors[y].shape[3], tensors[x])
-        pair = (gate[:, None] @ joined(tensors[x], tensors[y])).view(batch, bond, dim, -1)
-        theta = (schmidt[x][:, :, None, None] * pair).flatten(1, 2)
-        if squared:
-            s, vh, discarded = _leading(theta, tensors[y].flatten(2), truncation)
-        else:
-            _, s, vh, discarded = svd(theta, *limits(truncation, theta))
-        norm = vector_norm(s, dim=1, keepdim=True)
-        tensors[x] = (pair.flatten(1, 2) @ (vh.mH / norm[:, None])).unflatten(1, (bond, dim))
-        tensors[y], schmidt[y] = vh.unflatten(2, (dim, -1)).contiguous(), s / norm
-        shares.append(discarded)
+        _require_room(bond * gate.shape[1] * tensors[sites[-1]].shape[3], tensors[x])
+        rest = gate[:, None] @ reduce(joined, (tensors[y] for y in sites))
+        for y in reversed(sites[1:]):
+            rest = rest.view(batch, bond, -1, dim * rest.shape[3])
+            theta = (schmidt[x][:, :, None, None] * rest).flatten(1, 2)
+            guess = tensors[y].flatten(2) if y == sites[-1] else None
+            s, vh, discarded = _cut(theta, guess, truncation, squared)
+            norm = vector_norm(s, dim=1, keepdim=True)
+            rest = block_product(rest.flatten(1, 2), vh.mH / norm[:, None]).unflatten(1, (bond, -1))
+            tensors[y], schmidt[y] = vh.unflatten(2, (dim, -1)).contiguous(), s / norm
+            shares.append(discarded)
+        tensors[x] = rest
     return state.truncated_to(tensors, schmidt, shares)
 
 
-def _leading(theta: Tensor, guess: Tensor, truncation: Truncation) -> tuple[Tensor, Tensor, Tensor]:
-    """λ, V† and the share dropped, from θ†θ; `guess` is V† as it was before the gate."""
+def _cut(
+    theta: Tensor, guess: Tensor | None, truncation: Truncation, squared: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """λ, V† and the share dropped, in the sectors of whatever is conserved."""
+    if len(blocks := blocks_of(theta)) > 1:
+        factorised = _by_square if squared else lambda block: svd(block)[1:3]
+        return leading_rows(theta, blocks, factorised, *limits(truncation, theta))
+    return (
+        _leading(theta, guess, truncation)
+        if squared
+        else svd(theta, *limits(truncation, theta))[1:]
+    )
+
+
+def _by_square(block: Tensor) -> tuple[Tensor, Tensor]:
+    weights, v, _ = eigh(block.mH @ block, block.shape[-2])
+    return weights.abs().sqrt(), v.mH.resolve_conj()
+
+
+def _leading(
+    theta: Tensor, guess: Tensor | None, truncation: Truncation
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same from θ†θ; `guess` is V† as it was before the gate."""
     count, basis, seen = sample_size(truncation.max_bond), None, theta
     if count < min(theta.shape[1:]):
-        start = torch.cat([guess.mH, probes(theta, count - guess.shape[1])], 2)
+        if guess is None:  # one more power step makes up for it
+            start = orthonormal(theta.mH @ (theta @ probes(theta, count)))
+        else:
+            start = torch.cat([guess.mH, probes(theta, count - guess.shape[1])], 2)
         basis = orthonormal(theta.mH @ (theta @ start))
         seen = theta @ basis
     max_bond, cutoff = limits(truncation, theta)
@@ -79,11 +110,19 @@ def _leading(theta: Tensor, guess: Tensor, truncation: Truncation) -> tuple[Tens
     return weights.abs().sqrt(), v.mH.resolve_conj(), discarded.clamp(min=0)
 
 
-def _after_mpo(state: InfiniteMPS, row: MPORow, truncation: Truncation) -> InfiniteMPS:
+def _after_mpo(
+    state: InfiniteMPS, row: MPORow, truncation: Truncation, finite: bool
+) -> InfiniteMPS:
     """The exact product, compressed. The MPO's edge tensors stand at the far ends of the chain."""
     _require_room(
         state.tensors[0].shape[2] * (row.bulk.shape[2] * state.bond_dim) ** 2, state.tensors[0]
     )
+    if finite:
+        tensors = [
+            _product(row.tensor(x, ends_of(x, state.cell)), b) for x, b in enumerate(state.tensors)
+        ]
+        end = tensors[0].new_ones(len(tensors[0]), 1, 1)
+        return state.truncated_to(*canonical(tensors, end, end, truncation))
     left = _product(row.left, state.schmidt[-1][:, :, None, None] * state.tensors[-1])
     right = _product(row.right, state.tensors[0])
     tensors = [_product(row.bulk, tensor) for tensor in state.tensors]

@@ -1,0 +1,71 @@
+"""Which passages of a boundary give the wanted pairs of sites, with none made twice."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse.algorithms.correlator.local import Local
+from torch_transverse.networks.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """A boundary takes up `operator` [batch, step, d^k, d^k] from the site `start` on.
+
+    Attributes:
+        mirrored: Whether that is in the mirrored chain.
+        widths: The sites to read at each offset from `start`.
+    """
+
+    mirrored: bool
+    start: int
+    operator: Tensor
+    widths: dict[int, int] = field(default_factory=dict)
+
+
+class Stop(NamedTuple):
+    """Where on which route a pair is read, and whether its A is to be mirrored for that."""
+
+    route: int
+    offset: int
+    mirrored: bool
+
+
+def planned(
+    a: Local, b: Local, pairs: Iterable[tuple[int, int]], grid: Grid
+) -> tuple[list[Route], list[Stop]]:
+    """The routes, and a stop for each pair (site of A, site of B)."""
+    routes: list[Route] = []
+    known: dict[tuple[bool, int, int], int] = {}
+    stops = []
+
+    def route_of(mirrored: bool, start: int, origin: int) -> int:
+        operator = b.mirrored(origin) if mirrored else b.padded(origin, origin - start)
+        new = Route(
+            mirrored and not grid.symmetric,
+            start if grid.sites else start % grid.cell,
+            operator.detach(),
+        )
+        for index, old in enumerate(routes):
+            if (old.mirrored, old.start) == (new.mirrored, new.start) and torch.equal(
+                old.operator, new.operator
+            ):
+                return index
+        routes.append(new)
+        return len(routes) - 1
+
+    for site, origin in pairs:
+        width = a.width(site)
+        if mirrored := site + width <= origin:
+            start, first = -origin - b.width(origin), -site - width
+        else:
+            start, first = min(site, origin), site
+        if (mirrored, start, origin) not in known:
+            known[mirrored, start, origin] = route_of(mirrored, start, origin)
+        stops.append(stop := Stop(known[mirrored, start, origin], first - start, mirrored))
+        widths = routes[stop.route].widths
+        widths[stop.offset] = max(width, widths.get(stop.offset, 0))
+    return routes, stops

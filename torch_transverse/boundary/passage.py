@@ -1,0 +1,196 @@
+"""A boundary that takes up an operator, and carries it along the chain to where it is read.
+
+        B           A            The left boundary absorbs one column after another, with or
+    ┌───┼───┼───┐   ┼───┼        without a piece of the operator. It has an exit at every step, at
+    L   E   E   │ = E   E   R    which that step's network ends, so one pass serves all times. The
+    └───┴───┴───┘   ┴───┴        right boundary stays that of the chain without operators.
+
+Everything moves to the right. The way to the left is the same in the mirrored chain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_transverse.boundary.boundaries import Boundaries, spacing_for
+from torch_transverse.boundary.boundary import Boundary
+from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.policy import Policy
+from torch_transverse.boundary.readout import window_trace
+from torch_transverse.networks.column import Block, Column
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import RowLayer, Side
+
+
+class Dressed(NamedTuple):
+    """The left boundary at a cut, with the operators that it has taken up.
+
+    Attributes:
+        log_unit: The complex log [batch, step] of the factor by which it would exceed the plain
+            boundary of its cut, if there had been no operators.
+        discarded: The largest share [batch] dropped on its way.
+        full: Whether the RTM has taken over from the RDM.
+    """
+
+    cut: int
+    boundary: Boundary
+    log_unit: Tensor
+    discarded: Tensor
+    full: bool = False
+
+    @property
+    def bond_dim(self) -> int:
+        """Without the places of the exits."""
+        exits = self.boundary.exits or {}
+        ends = enumerate(self.boundary.tensors)
+        return max([1, *(a.shape[1] - (exits[t].shape[2] if t in exits else 0) for t, a in ends)])
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """The chain between its plain boundaries, for the `steps` that are read.
+
+    Attributes:
+        mirrored: Whether left and right are exchanged, so that site x is the chain's -1 - x.
+        kicked: Whether an operator acts after the first of `steps`, in a layer of its own.
+        is_complex: Whether the operators need complex arithmetic.
+    """
+
+    policy: Policy
+    boundaries: Boundaries
+    steps: range
+    mirrored: bool = False
+    kicked: bool = False
+    is_complex: bool = False
+    _cache: dict[tuple, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.policy.grid_of(self.boundaries)
+
+    def start(self, cut: int, parity: Tensor | None = None) -> Dressed:
+        """The plain boundary; or with a `parity`, one whose half of the chain has been kicked by F.
+
+        F U F = U on that half, but for a sign on each odd channel of the gates that cross the cut.
+        """
+        boundary, zeros = self._boundary(cut, "left"), self.grid.zeros()
+        if parity is not None:
+            kick, space = self._heights[0], self.grid.space
+            tensors, layers = list(boundary.tensors), self.grid.layers[kick - 1 :]
+            for t, layer in zip(range(kick, len(tensors)), layers):
+                assert isinstance(layer, RowLayer)
+                signs = layer.parities(-cut if self.mirrored else cut, parity)
+                basis = space.basis(signs.shape[1])
+                twist = basis.mH * signs.repeat_interleave(signs.shape[1], 1)[:, None] @ basis
+                tensors[t] = twist[:, None] @ tensors[t]
+            boundary = boundary._replace(tensors=tensors)
+        return Dressed(cut, boundary, zeros[:, None].to(self.grid.space.dtype), zeros)
+
+    def environments(
+        self, dressed: Dressed, width: int, kicks: Sequence[Tensor] = ()
+    ) -> Environments:
+        """The next `width` columns; the first hold `kicks` [batch, in, left, right, out]."""
+        site, columns = dressed.cut, []
+        for x, kick in zip(range(site, site + width), [*kicks, *[None] * width]):
+            columns.append(column := self._column(x))
+            if kick is not None:
+                blocks, ones = list(column.blocks), kick.real.new_ones
+                sides = ones(1, kick.shape[2]), ones(1, kick.shape[3])
+                blocks[self._heights[0] - 1] = Block(self._cast(kick).contiguous(), *sides)
+                columns[-1] = column._replace(blocks=blocks)
+        right = self._boundary(site + width, "right")
+        if len(kicks) == width and (leg := kicks[-1].shape[3]) > 1:  # only as a partner
+            tensors, t = list(right.tensors), self._heights[0] - 1
+            tensors[t] = tensors[t].repeat(1, 1, leg, 1)
+            right = right._replace(tensors=tensors)
+        bond = max(right.bond_dim, dressed.boundary.bond_dim)
+        first = -site - width if self.mirrored else site
+        spacing = spacing_for(self.grid, first, width, self._top, bond, 1 + self.is_complex)
+        return Environments(dressed.boundary, columns, right, spacing)
+
+    def read(self, dressed: Dressed, environments: Environments) -> Tensor:
+        """The components [batch, step, exit, n] of the window's ρ, times the operators."""
+        components, log = environments.at_exits(self._heights)
+        log = log - self._plain(dressed.cut, len(environments.columns))[1] - dressed.log_unit
+        return components * log.exp()[:, :, None, None]
+
+    def plain(self, site: int, width: int) -> Tensor:
+        """The components [batch, step, n] without operators."""
+        return self._plain(site, width)[0]
+
+    def pushed(self, dressed: Dressed, pair: Environments, exits: Tensor) -> Dressed:
+        """One column further. At each step it ends in `exits` [batch, step, old exit, n, new]."""
+        site, (own, partner) = dressed.cut, pair.columns
+        closed = zip(
+            self._heights, self._cast(exits).expand(-1, len(self.steps), -1, -1, -1).unbind(1)
+        )
+        pair = pair.with_columns([own._replace(exits=dict(closed)), partner])
+        new, full = self.policy.carried(pair, dressed.full)
+        log_unit = dressed.log_unit + self._plain(site, 2)[1] - self._plain(site + 1, 1)[1]
+        return Dressed(
+            site + 1, new.vectors[0], log_unit, dressed.discarded.maximum(new.discarded), full
+        )
+
+    @cached_property
+    def _heights(self) -> list[int]:
+        return [self.grid.heights[step] + self.kicked for step in self.steps]
+
+    @property
+    def _top(self) -> int:
+        return self.grid.heights[self.steps[-1]]
+
+    def _cached(self, make: Any, site: int, *key: Any) -> Any:
+        key = (site if self.grid.sites else site % self.grid.cell, *key)
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def _plain(self, site: int, width: int) -> tuple[Tensor, Tensor]:
+        """With the complex log [batch, step] of the trace that they had."""
+
+        def make() -> tuple[Tensor, Tensor]:
+            components, log = self.environments(self.start(site), width).at_exits(self._heights)
+            trace = components[:, :, 0] @ self._cast(window_trace(self.grid, width))
+            return components[:, :, 0] / trace[:, :, None], log + (trace + 0j).log()
+
+        return self._cached(make, site, "plain", width)
+
+    def _column(self, site: int) -> Column:
+        def make() -> Column:
+            column = self.grid.column(-1 - site if self.mirrored else site, self._top)
+            column = column.mirrored() if self.mirrored else column
+            cast = {b: b.mapped(self._cast) if self.is_complex else b for b in set(column.blocks)}
+            blocks, top = [cast[block] for block in column.blocks], self._cast(column.top)
+            if self.kicked:
+                same, one = self._identity(top.shape[1])[:, :, None, None], top.real.new_ones(1, 1)
+                blocks.insert(self._heights[0] - 1, Block(same, one, one))
+            return Column(self._cast(column.bottom), blocks, top)
+
+        return self._cached(make, site, "column")
+
+    def _boundary(self, cut: int, side: Side) -> Boundary:
+        """A plain one, whose exits are its own futures, traced out."""
+
+        def make() -> Boundary:
+            on_right = (side == "right") != self.mirrored
+            place = -cut if self.mirrored else cut
+            traces = self.grid.traces(place, "right" if on_right else "left")
+            plain = self.boundaries.at(place, on_right).shortened(traces, self._top)
+            futures = plain.futures(traces, lowest := self.grid.heights[self.steps[0]])
+            exits = {h: self._cast(futures[h - self.kicked]) for h in self._heights}
+            tensors = list(map(self._cast, plain.tensors))
+            if self.kicked:
+                same = self._identity(futures[lowest].shape[1])[:, :, None]
+                tensors.insert(lowest, same.expand(self.grid.batch, -1, -1, -1).contiguous())
+            return Boundary(tensors, plain.log_scale, exits)
+
+        return self._cached(make, cut, side)
+
+    def _identity(self, size: int) -> Tensor:
+        return self._cast(self.grid.space.eye(size).real)[None]
+
+    def _cast(self, array: Tensor) -> Tensor:
+        return array.to(self.grid.space.dtype) if self.is_complex else array.real

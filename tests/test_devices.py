@@ -257,6 +257,11 @@ ALGORITHMS = {
     "rate gradient": rate_gradient,
     "echo": lambda dtype: tt.LoschmidtEcho(quench(dtype), 2).run(),
     "correlator": lambda dtype: tt.correlator(quench(dtype), "Z", "X", 2, [0, 1], at=1),
+    "long string": lambda dtype: tt.LightCone(quench(dtype), 2, "XZZZX").run(),
+    "spectrum": lambda dtype: tt.structure_factor(quench(dtype), "Z", 1, tol=1e-1),
+    "transport": lambda dtype: tt.transport(
+        quench(dtype, tt.XXZ(1, 1), np.diag([0.7, 0.3])), "Sz", 1
+    ),
     "converge": lambda dtype: tt.converge(quench(dtype), 3, tol=1e-2),
     "converge_rate": lambda dtype: tt.converge_rate(quench(dtype).amplitude(2), tol=1e-2),
     "converge_echo": lambda dtype: tt.converge_echo(quench(dtype), 1, tol=1e-2),

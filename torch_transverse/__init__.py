@@ -4,11 +4,14 @@ from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.converge.observables import converge
 from torch_transverse.algorithms.converge.rates import converge_echo, converge_rate
 from torch_transverse.algorithms.correlator.correlator import correlator
+from torch_transverse.algorithms.correlator.spectrum import structure_factor
+from torch_transverse.algorithms.equilibrium.states import ground_state, thermal_state
 from torch_transverse.algorithms.finite.amplitude import finite_amplitude
 from torch_transverse.algorithms.finite.chain import FiniteChain
 from torch_transverse.algorithms.power.echo import LoschmidtEcho
 from torch_transverse.algorithms.power.method import PowerMethod
 from torch_transverse.algorithms.tebd.algorithm import TEBD
+from torch_transverse.algorithms.transport.transport import transport
 from torch_transverse.analysis import entropies, plots
 from torch_transverse.boundary.truncate import Truncated, truncate
 from torch_transverse.boundary.truncation import Truncation
@@ -32,6 +35,7 @@ from torch_transverse.results.amplitudes import (
     PowerResult,
     PowerStep,
 )
+from torch_transverse.results.equilibrium import Equilibrium, StructureFactor, Transport
 from torch_transverse.results.observables import Correlation, Result, Step
 from torch_transverse.results.record import load
 from torch_transverse.runtime.health import AccuracyWarning
@@ -105,4 +109,11 @@ __all__ = [
     "plots",
     "sites",
     "truncate",
+    "structure_factor",
+    "ground_state",
+    "thermal_state",
+    "transport",
+    "Equilibrium",
+    "StructureFactor",
+    "Transport",
 ]

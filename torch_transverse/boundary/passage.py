@@ -24,6 +24,8 @@ from torch_transverse.networks.column import Block, Column
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import RowLayer, Side
 
+DAMPING = 0.6  # suits any operator; a stronger one hides the histories that operators bring in
+
 
 class Dressed(NamedTuple):
     """The left boundary at a cut, with the operators that it has taken up.

@@ -85,12 +85,8 @@ def trace_distance(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a - b, dim=-1) * a.shape[-1] ** 0.25
 
 
-def negativity(components: Tensor, grid: Grid, width: int) -> Tensor:
+def negativity(components: Tensor, grid: Grid) -> Tensor:
     """Minus the lowest eigenvalue [batch, step] of each density matrix, or 0."""
     dim = round(grid.tops[0].shape[1] ** 0.5)
-    basis = grid.space.basis(dim).reshape(dim, dim, -1)
-    matrix = components.to(basis.dtype).nan_to_num(_HUGE, _HUGE, -_HUGE)[:, :, None, None]
-    for _ in range(width):  # ρ[x u, y v] = Σₙ ρ[x, y, n] basis[u, v, n], site by site
-        matrix = torch.einsum("btxynr,uvn->btxuyvr", matrix.unflatten(4, (dim**2, -1)), basis)
-        matrix = matrix.flatten(4, 5).flatten(2, 3)
-    return -eigh(matrix[..., 0]).values.amin(2).clamp(max=0)
+    matrices = grid.space.matrices(components.nan_to_num(_HUGE, _HUGE, -_HUGE), dim)
+    return -eigh(matrices).values.amin(2).clamp(max=0)

@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,15 @@ def kron(*matrices: Tensor) -> Tensor:
         product = product[:, :, None, :, None] * matrix[:, None, :, None, :]
         product = product.flatten(3).flatten(1, 2)
     return product
+
+
+def stacked_with_zeros(arrays: Sequence[Tensor]) -> Tensor:
+    """Arrays [1, ...] as one batch, each filled up to the largest shape."""
+    shape = [max(sizes) for sizes in zip(*(array.shape[1:] for array in arrays))]
+    whole = arrays[0].new_zeros(len(arrays), *shape)
+    for member, array in enumerate(arrays):
+        whole[member][tuple(slice(size) for size in array.shape[1:])] = array[0]
+    return whole
 
 
 def describe(value: Any) -> str:

@@ -100,7 +100,8 @@ class PXP(_Named):
     """H = Σ omega P X P - delta n, with n = |up⟩⟨up| and P = 1 - n, on sites `tt.sites.Rydberg()`.
 
     A step never puts two excited atoms side by side. The two end sites of a finite chain do not
-    flip; hold them "down" for an open chain of the sites between them.
+    flip; hold them "down" for an open chain of the sites between them. A thermal or a ground state
+    is not held to the blockade; for that, add a large "NN" to the terms of a `Hamiltonian`.
 
     Args:
         omega: Half the Rabi frequency.

@@ -11,12 +11,14 @@ from torch import Tensor
 from torch_transverse.inputs import choice, plain
 from torch_transverse.inputs.arrays import tensors_in
 from torch_transverse.linalg import eigh
+from torch_transverse.models import uniform_mpo
 from torch_transverse.models.arrays import (
     as_tensor,
     common_batch,
     depth,
     hermitian,
     of_order_one,
+    stacked_with_zeros,
     tolerance,
 )
 from torch_transverse.models.chain import Chain, place, repeated, require_fit
@@ -41,6 +43,8 @@ class State:
         left_fixed: For a pure state, the transfer map's fixed points [batch, ket, bra] on the bond
             to the left of each site.
         right_fixed: Their partners on the same bonds, with Σ left × right = 1.
+        operators: [batch, left, row, column, right], for a correlated mixed state. Each entry is a
+            Hermitian matrix, and the fixed points are real vectors [batch, bond].
     """
 
     batch: int | None
@@ -48,10 +52,11 @@ class State:
     densities: tuple[Tensor, ...] = ()
     left_fixed: tuple[Tensor, ...] = ()
     right_fixed: tuple[Tensor, ...] = ()
+    operators: tuple[Tensor, ...] = ()
 
     @property
     def cell(self) -> int:
-        return len(self.kets or self.densities)
+        return len(self.kets or self.densities or self.operators)
 
     @property
     def pure(self) -> bool:
@@ -67,6 +72,9 @@ def parse_state(state: Any, site: Site, chain: Chain, name: str = "state") -> St
     state, dim = plain(state, name), site.dim
     if isinstance(state, str):
         return parse_state(_named(state, site, name), site, chain, name)
+    if hasattr(state, "_unit_cell"):
+        tensors, batch = state._unit_cell()
+        return _in_equilibrium(tensors, batch, site, chain, name)
     if isinstance(state, MPS):
         state = _of_finite(state, chain, name)
     if isinstance(state, UniformMPS):
@@ -100,6 +108,28 @@ def _named(state: str, site: Site, name: str) -> Any:
         )
     found = site.states[key if key in site.states else choice(key, name, site.states)]
     return found() if callable(found) else found
+
+
+def _in_equilibrium(
+    tensors: list[Tensor], batch: int | None, site: Site, chain: Chain, name: str
+) -> State:
+    if chain.sites is not None:
+        raise ValueError(
+            f"{name} is that of an infinite chain; give it to the leads of a finite one"
+        )
+    if tensors[0].shape[2] != site.dim:
+        raise ValueError(
+            f"{name} must have sites of dimension {site.dim}, got {tensors[0].shape[2]}"
+        )
+    if tensors[0].ndim == 4:
+        members = [UniformMPS(list(cell)) for cell in zip(*tensors)]
+        return parse_state(Batch(members) if batch else members[0], site, chain, name)
+    operators, lefts, rights = uniform_mpo.normalised([place(tensor, chain) for tensor in tensors])
+    if all(w.shape[1] == 1 for w in operators):
+        return State(
+            batch, densities=tuple(w[:, 0, :, :, 0] / uniform_mpo.traced(w) for w in operators)
+        )
+    return State(batch, (), (), tuple(lefts), tuple(rights), tuple(operators))
 
 
 def _of_finite(mps: MPS, chain: Chain, name: str) -> UniformMPS | Batch:
@@ -213,18 +243,25 @@ def _stacked(members: list[State], name: str) -> State:
 
     def stack(cells: list[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         sites = zip(*(repeated(cell, length) for cell in cells)) if all(cells) else ()
-        return tuple(_padded(arrays) for arrays in sites)
+        return tuple(stacked_with_zeros(arrays) for arrays in sites)
 
-    fields = zip(*((m.kets, m.densities, m.left_fixed, m.right_fixed) for m in members))
+    if any(member.operators for member in members):
+        members = [as_operators(member) for member in members]
+    if any(m.operators for m in members) and any(m.pure for m in members):
+        raise ValueError(f"the Batch {name} cannot hold both thermal and correlated pure states")
+    fields = zip(
+        *((m.kets, m.densities, m.left_fixed, m.right_fixed, m.operators) for m in members)
+    )
     state = State(len(members), *(stack(list(cells)) for cells in fields))
-    if not (state.pure or state.is_product):
+    if not (state.pure or state.is_product or state.operators):
         raise ValueError(f"the Batch {name} cannot hold both correlated and mixed states")
     return state
 
 
-def _padded(arrays: Sequence[Tensor]) -> Tensor:
-    shape = [max(sizes) for sizes in zip(*(array.shape[1:] for array in arrays))]
-    whole = arrays[0].new_zeros(len(arrays), *shape)
-    for member, array in enumerate(arrays):
-        whole[member][tuple(slice(size) for size in array.shape[1:])] = array[0]
-    return whole
+def as_operators(state: State) -> State:
+    """A product state as `operators` with bonds of size 1; any other as it is."""
+    if not state.is_product:
+        return state
+    ones = (state.densities[0].new_ones(1, 1),) * state.cell
+    operators = tuple(density[:, None, :, :, None] for density in state.densities)
+    return State(state.batch, left_fixed=ones, right_fixed=ones, operators=operators)

@@ -1,11 +1,14 @@
 """Products of operators on consecutive sites: the parts of observables and of the energy."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torch_transverse.models.arrays import kron
+from torch_transverse.models.arrays import identity, kron
+from torch_transverse.models.chain import Chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,3 +25,13 @@ class Term:
     def matrix(self) -> Tensor:
         """The whole product, [batch, d^width, d^width]."""
         return kron(*self.factors)
+
+
+def by_site(terms: Sequence[Term], count: int, dim: int, chain: Chain) -> list[Tensor]:
+    """The sum [batch, d^k, d^k] of the terms that start on each of the first `count` sites."""
+    sums = [torch.zeros(1, dim, dim, device=chain.device, dtype=chain.dtype)] * count
+    for term in terms:
+        both = sums[term.site], term.matrix()
+        size = max(matrix.shape[1] for matrix in both)
+        sums[term.site] = torch.add(*(kron(m, identity(size // m.shape[1], m)) for m in both))
+    return sums

@@ -1,8 +1,10 @@
 """The layers at the ends of a column: a correlated state, and time running backwards."""
 
+import math
 from collections.abc import Sequence
 
 import torch
+from torch.nn.functional import pad
 
 from torch_transverse.models.states import State
 from torch_transverse.networks.layer import Ends, Layer
@@ -44,6 +46,32 @@ class Foot(Layer):
         if not self.space.folded:  # a plain leg has no fixed point; any generic vector starts it
             return (fixed.sum(-1) + fixed.diagonal(dim1=-2, dim2=-1)) / 2  # 1 on a bond of 1
         return self.space.components(fixed) * self.space.signs(fixed.shape[-1])
+
+
+class MixedFoot(Foot):
+    """The same for a density matrix. Zeros fill its bonds up to squares, as folded legs are."""
+
+    def __init__(self, state: State, space: Space) -> None:
+        self.state, self.space, self.cell = state, space, state.cell
+        self.vertical = state.operators[0].shape[2]
+
+    def strengths(self, cut: int) -> torch.Tensor:
+        w = self.state.operators[cut % self.cell]
+        return w.real.new_ones(1, math.isqrt(w.shape[1] - 1) + 1)
+
+    def differentiable(self, site: int, ends: Ends = ()) -> torch.Tensor:
+        tensor = self.space.components(
+            self.state.operators[site % self.cell].permute(0, 1, 4, 2, 3)
+        )
+        left, right = (self.strengths(cut).shape[1] for cut in (site, site + 1))
+        if "left" in ends:
+            fixed, left = self.space.stored(self.state.left_fixed[site % self.cell]), 1
+            tensor = (tensor * fixed[:, :, None, None]).sum(1, keepdim=True)
+        if "right" in ends:
+            fixed, right = self.space.stored(self.state.right_fixed[(site + 1) % self.cell]), 1
+            tensor = (tensor * fixed[:, None, :, None]).sum(2, keepdim=True)
+        tensor = pad(tensor, (0, 0, 0, right**2 - tensor.shape[2], 0, left**2 - tensor.shape[1]))
+        return (tensor * self.space.signs(left)[:, None, None])[:, None]  # undoes the metric
 
 
 class Adjoint(Layer):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,12 +22,14 @@ def multipliers(factors: Sequence[Tensor], dim: int, space: Space) -> tuple[list
     Args:
         factors: O is their Kronecker product; each is [..., d^k, d^k].
     """
-    basis = space.basis(dim)
-    units = basis.T.reshape(-1, dim, dim)
+    basis, hermitian_space = space.basis(dim), replace(space, real=True)
+    units = hermitian_space.basis(dim).T.reshape(-1, dim, dim)
     products = basis.mH @ kron(units, identity(dim, units)) @ basis  # [unit, out, in]
     pieces, hermitian, rounding = [], True, _ROUNDING * torch.finfo(space.dtype).eps
     for factor in factors:
-        rest = space.covector(factor.flatten(0, -3), dim)[:, None]  # O in the Hermitian basis
+        rest = hermitian_space.covector(factor.flatten(0, -3), dim)[
+            :, None
+        ]  # O in the Hermitian basis
         if real := largest(rest.imag) <= rounding * largest(rest):
             rest = rest.real
         hermitian = hermitian and real

@@ -1,25 +1,26 @@
 """A quench read at one moment: its state and the rows of each step, and the grids they make."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_transverse.models.arrays import common_batch
+from torch_transverse.models.arrays import common_batch, identity
 from torch_transverse.models.chain import Chain
-from torch_transverse.models.rows import Channel, Gates, MPORow, Row
+from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
 from torch_transverse.models.states import State
-from torch_transverse.networks.ends import Adjoint, Foot
+from torch_transverse.networks.ends import Adjoint, Foot, MixedFoot
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Layer, layers_of
 from torch_transverse.networks.scale import log_size
 from torch_transverse.networks.space import Space
 
 Step = tuple[Row, ...]
+Part = TypeVar("Part", bound=Row | State)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,16 @@ class Recipe:
         """The algorithm that gives this chain's observables, for messages."""
         return "LightCone" if self.chain.sites is None else "FiniteChain"
 
+    def is_unpolarised(self, steps: int) -> bool:
+        """Whether ρ is the identity, and stays so for some steps."""
+        rows = (row for step in dict.fromkeys(self.steps[:steps]) for row in step)
+        if not (self.state.is_product and all(isinstance(row, OnSite | Gates) for row in rows)):
+            return False
+        densities = self.state.densities
+        return not any(
+            r.requires_grad or (r - identity(self.dim, r) * r[:, :1, :1]).any() for r in densities
+        )
+
     def sources(self, *others: Any) -> tuple[Tensor, ...]:
         """The arrays that require grad, with those of other states or rows."""
         rows = [row for step in dict.fromkeys([*self.steps, *self.cooling]) for row in step]
@@ -83,7 +94,8 @@ class Recipe:
         if self.state.is_product:
             foot, bottoms = [], tuple(map(space.components, self.state.densities))
         else:
-            foot, bottoms = [Foot(self.state, space)], (space.trace(1),)
+            kind = Foot if self.state.pure else MixedFoot
+            foot, bottoms = [kind(self.state, space)], (space.trace(1),)
         layers, heights = self._stacked(foot, [*self.cooling, *self.steps], space, {})
         tops, size = (space.trace(self.dim),), self.batch or 1
         scale = 2 * len(self.cooling) * sum(log_size(r) for step in self.cooling[:1] for r in step)
@@ -149,6 +161,17 @@ def arrays_of(part: Row | State) -> Iterator[Tensor]:
         value = getattr(part, field.name)
         entries = value if isinstance(value, tuple) else (value,)
         yield from (entry for entry in entries if isinstance(entry, Tensor))
+
+
+def mapped_arrays(function: Callable[[Tensor], Tensor], part: Part) -> Part:
+    """A row or a state with a function applied to every array."""
+
+    def mapped(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(mapped, value))
+        return function(value) if isinstance(value, Tensor) else value
+
+    return replace(part, **{f.name: mapped(getattr(part, f.name)) for f in fields(part)})
 
 
 def _pure_end(

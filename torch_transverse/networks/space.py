@@ -1,5 +1,6 @@
 """What flows along a network's legs: amplitudes, or density matrices in an operator basis."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -71,11 +72,16 @@ class Space:
             return ww
         for axis in (1, 2, 3, 4):
             if ww.shape[axis] > 1:
-                basis = self.basis(round(ww.shape[axis] ** 0.5))
-                ww = (ww.movedim(axis, -1) @ (basis if axis == 1 else basis.conj())).movedim(
-                    -1, axis
-                )
+                ww = self._rotated(ww.movedim(axis, -1), conjugate=axis > 1).movedim(-1, axis)
         return ww.real
+
+    def _rotated(self, array: torch.Tensor, conjugate: bool) -> torch.Tensor:
+        """array @ basis, whose column (k, l) has entries at (k, l) and (l, k) only."""
+        basis = self.basis(size := math.isqrt(array.shape[-1]))
+        basis = (basis.conj() if conjugate else basis).view(size, size, size, size)
+        own, crossed = torch.einsum("klkl->kl", basis), torch.einsum("lkkl->kl", basis)
+        pairs = array.unflatten(-1, (size, size))
+        return (pairs * own + pairs.mT * (crossed - own.diagonal().diag())).flatten(-2)
 
     def joining(self, first: int, second: int) -> torch.Tensor:
         """The matrix [old, new] from two folded legs side by side, to both plain legs folded."""
@@ -86,6 +92,17 @@ class Space:
     def components(self, density: torch.Tensor) -> torch.Tensor:
         """The vector [batch, d²] that stands for a Hermitian matrix [batch, d, d]."""
         return self.stored(density.flatten(-2) @ self.basis(density.shape[-1]).conj())
+
+    def matrices(self, components: torch.Tensor, dim: int) -> torch.Tensor:
+        """The matrices [..., d^k, d^k] that components [..., (d²)^k] stand for."""
+        basis = self.basis(dim).reshape(dim, dim, -1)
+        matrix = components.to(basis.dtype)[..., None, None, :]
+        while matrix.shape[-1] > 1:  # ρ[x u, y v] = Σₙ ρ[x, y, n] basis[u, v, n], site by site
+            matrix = torch.einsum(
+                "...xynr,uvn->...xuyvr", matrix.unflatten(-1, (dim**2, -1)), basis
+            )
+            matrix = matrix.flatten(-3, -2).flatten(-4, -3)
+        return matrix[..., 0]
 
     def covector(self, operator: torch.Tensor, dim: int) -> torch.Tensor:
         """The complex c[batch, (d²)^k] with tr(O ρ) = c · components(ρ), for O on k sites."""

@@ -81,6 +81,14 @@ def space_time(
     return finished(ax, axis, "time")
 
 
+def spectrum(ax: Any, k: np.ndarray, omega: np.ndarray, values: np.ndarray) -> Any:
+    """Values [k, omega] as a map."""
+    ax, shown = axes(ax), values[k.argsort()][:, omega.argsort()].T
+    mesh = ax.pcolormesh(np.sort(k), np.sort(omega), shown, shading="nearest", cmap="magma")
+    ax.figure.colorbar(mesh, ax=ax, label="S(k, ω)")
+    return finished(ax, "k", "ω")
+
+
 def profiles(ax: Any, named: Sequence[tuple[str, np.ndarray]]) -> Any:
     """Entropies against the position of the cut, as a share, so that lengths can be compared."""
     ax = axes(ax)

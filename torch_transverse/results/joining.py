@@ -47,6 +47,11 @@ def joined(parts: list[Any], slices: Slices) -> Any:
     return _common(parts, "plain values")
 
 
+def padded_parts(parts: list[list[Tensor]], slices: Slices) -> list[Tensor]:
+    """A unit cell of tensors, where zeros fill up the smaller bonds."""
+    return [_placed(site, slices, pad=True) for site in zip(*parts, strict=True)]
+
+
 def _field(described: Field, records: list[Record], slices: Slices) -> Any:
     role, parts = role_of(described), [getattr(record, described.name) for record in records]
     if role.merge is not None:

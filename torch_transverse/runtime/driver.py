@@ -158,6 +158,19 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
         return progress_bar(progress, label, 1.0, _shown(status))
 
 
+class Bare(Run[Any, Any]):
+    """A run inside a function, which takes its records and its state as they are."""
+
+    def __init__(self, solver: Solver, progress: bool | None) -> None:
+        super().__init__(solver, progress, solver.recipe.chain.device)
+
+    def _result(self) -> Any:
+        return self._position.state
+
+    def _note(self, record: Any) -> str:
+        return f"bond={self._status.bond}"
+
+
 def advanced(solver: Solver[State], state: State) -> State:
     """`solver.advance(state)`, on one thread if its matrices are small."""
     recipe, bond = solver.recipe, solver.status(state).bond

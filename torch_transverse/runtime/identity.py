@@ -45,7 +45,7 @@ def rebuilt_quench(data: dict[str, Any], given: Quench | None, device: Any) -> Q
 def fingerprint(recipe: Recipe) -> list[Tensor]:
     """All the numbers of the initial state, and then of each step's rows."""
     state = recipe.state  # the phase of a product state's ket is not part of the physics
-    start = state.densities if state.is_product else state.kets
+    start = state.densities if state.is_product else state.kets or state.operators
     steps = {
         step: _flat([array for row in step for array in arrays_of(row)], start[0])
         for step in dict.fromkeys(recipe.steps)

@@ -15,6 +15,7 @@ from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import from_pair
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.strings import long_strings
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import largest, of_order_one
@@ -138,7 +139,11 @@ class LightCone(Evolution):
         operator = self._covector(recipe, grid) if aimed else None
         arranged, options = Arranged(recipe, PLAIN), self._options
         tuned = self.truncation.method == "auto" and options.real and options.stride is None
-        if tuned and not (aimed or grid.sources) and self._start is None:
+        if (
+            tuned
+            and not (aimed or grid.sources or long_strings(observables, grid))
+            and self._start is None
+        ):
             windows = Measurement(observables, grid, recipe).windows
             arranged = Arranged(recipe, Layout.best(recipe, windows))
             grid = grid if arranged.layout.is_plain else arranged.recipe.folded()
@@ -163,18 +168,19 @@ class LightCone(Evolution):
         return grid.space.stored(grid.space.covector(matrix, recipe.dim)).expand(grid.batch, -1)
 
     def _take_up(self, run: dict[str, Any], steps: int, truncation: Truncation) -> None:
-        """A run goes on in the layout in which it began."""
+        """A run goes on in the layout in which it began, and reads its strings as it did."""
         if steps:
             layout = from_dicts(Layout, run["state"].get("layout", {}))
             arranged, old = Arranged(self._solver.recipe, layout), self._solver
-            if old.grid.sources and not layout.is_plain:
+            whole = not run["state"].get("strings")
+            if old.grid.sources and not (layout.is_plain and whole):
                 raise ValueError(
                     "the stored run took a shortcut that has no gradient; resume it under "
                     "torch.no_grad(), or start a new run"
                 )
             grid = arranged.recipe.folded(self._options.real)
             require_suitable(self.truncation, grid, self._optimize is not None)
-            self._solver = replace(old, arranged=arranged, grid=grid)
+            self._solver = replace(old, arranged=arranged, grid=grid, whole_windows=whole)
         super()._take_up(run, steps, truncation)
 
     def _settings(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ time    E E E E E E              absorb them. A step is read again after each ge
 """
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,11 +26,12 @@ from torch_transverse.algorithms.evolution import Observables, step_record
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import to_mps, without_gradient
-from torch_transverse.boundary.damping import weakest_weight
+from torch_transverse.boundary.damping import MILD, weakest_weight
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import Window, densities, window_trace
+from torch_transverse.boundary.strings import long_strings, string_values
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.networks.grid import Grid
@@ -64,6 +65,8 @@ class Cone(Solver[ConeState]):
         grid: Its folded network, undamped.
         operator: The covector of an operator to optimise for.
         first: The boundaries at cut 0 to grow on from.
+        whole_windows: Whether even long strings are read from their density matrices.
+        physical: Whether the state is a positive matrix, and not a response.
     """
 
     STATE = ConeState
@@ -77,12 +80,18 @@ class Cone(Solver[ConeState]):
     operator: Tensor | None
     entropies: Mapping[str, Entropy]
     first: Pair | None = None
+    whole_windows: bool = False
+    physical: bool = True
+    _strings: Observables = field(init=False)
     _measurement: Measurement = field(init=False)
     _sensitivity: Sensitivity | None = field(init=False)
 
     def __post_init__(self) -> None:
         """What carries a gradient is made now, in the caller's grad mode."""
-        measurement, sensitivity = Measurement(self.observables, self.grid, self.recipe), None
+        strings = {} if self.whole_windows else long_strings(self.observables, self.grid)
+        vars(self).update(_strings=strings)
+        local = {name: o for name, o in self.observables.items() if name not in strings}
+        measurement, sensitivity = Measurement(local, self.grid, self.recipe), None
         if self.grid.sources:
             sensitivity = Sensitivity(self.policy, self.shape, measurement.windows)
         vars(self).update(_measurement=measurement, _sensitivity=sensitivity)
@@ -96,9 +105,12 @@ class Cone(Solver[ConeState]):
             )
             boundaries = replace(boundaries, lefts=lefts, rights=rights)
             generation = self.shape.passing(self.grid.heights.index(len(rights[0].tensors)))
-        windows = self._measurement.windows or [Window(0, 1)]
+        windows = self._measurement.windows + [Window(0, 2)] * bool(self._strings) or [Window(0, 1)]
         readings = dict.fromkeys(windows, Readings())
-        return ConeState(generation, boundaries, readings, layout=self.arranged.layout)
+        strings: dict[str, tuple[Tensor, ...]] = dict.fromkeys(self._strings, ())
+        return ConeState(
+            generation, boundaries, readings, layout=self.arranged.layout, strings=strings
+        )
 
     def advance(self, state: ConeState) -> ConeState:
         # Inference mode is faster, but a backward pass could not use its arrays.
@@ -113,23 +125,24 @@ class Cone(Solver[ConeState]):
             new = replace(new, readings=self._readings(new))
             lost = sum(state.losses[-1:], cast(Tensor, new.loss))
             new = replace(new, losses=state.losses + (lost,) * (new.settled - len(state.losses)))
-        finished = new.settled > self.steps  # a copy lets go of the environments
+            new = self._with_strings(new)
+        finished = new.ready > self.steps  # a copy lets go of the environments
         return replace(new, boundaries=replace(new.boundaries)) if finished else new
 
     def read(self, state: ConeState, known: int) -> Reading:
-        steps = slice(known, min(state.settled, self.steps + 1))
+        steps = slice(known, min(state.ready, self.steps + 1))
         if self._sensitivity is not None:
             depth = state.generation - self.shape.passing(max(state.settled - 1, 0))
             self._sensitivity.follow(state.boundaries, depth)
         # A step keeps its gradient even if the loop that asked for it runs under no_grad.
         with torch.set_grad_enabled(bool(self.grid.sources) or torch.is_grad_enabled()):
             records = self._records(state, steps) if steps.start < steps.stop else []
-        return Reading(records, faults(state, steps, self.grid, self._is_tuned))
+        return Reading(records, faults(state, steps, self.grid, self._is_tuned, self.physical))
 
     def status(self, state: ConeState) -> Status:
         tip = USUAL_TIP if self.options.tip is None else self.options.tip
         share = self.shape.share_done(state.generation, tip)
-        return Status(state.settled > self.steps, share, state.boundaries.bond_dim)
+        return Status(state.ready > self.steps, share, state.boundaries.bond_dim)
 
     def resumed(self, state: ConeState, steps: int, truncation: Truncation) -> ConeState:
         height = max(len(right.tensors) for right in state.boundaries.rights.values())
@@ -163,7 +176,9 @@ class Cone(Solver[ConeState]):
     @cached_property
     def policy(self) -> Policy:
         settings = self.arranged.recipe, self.grid, self.truncation, self.options.damping
-        return Policy(*settings, sectors=self.operator is None)  # it may break a symmetry
+        return Policy(
+            *settings, MILD * bool(self._strings), sectors=self.operator is None
+        )  # it may break a symmetry
 
     @cached_property
     def shape(self) -> Shape:
@@ -249,6 +264,26 @@ class Cone(Solver[ConeState]):
                 readings[window] = old.updated(latest, depths, settling, tolerance)
         return readings
 
+    def _with_strings(self, state: ConeState) -> ConeState:
+        """Each reading is a pass along the string, so it waits until the steps have doubled."""
+        boundaries, done = state.boundaries, state.ready
+        height = min(
+            len(b.tensors) for b in (*boundaries.lefts.values(), *boundaries.rights.values())
+        )
+        stop = min(state.settled, bisect_right(self.grid.heights, height))
+        if not self._strings or stop < min(2 * done + 1, self.steps + 1):
+            return state
+        strings, lost = {}, self.grid.zeros()
+        for name, string in self._strings.items():
+            values, dropped = string_values(
+                string, self.policy, boundaries, range(done, stop), range(1)
+            )
+            strings[name], lost = (
+                state.strings[name] + values[:, :, 0].unbind(1),
+                lost.maximum(dropped),
+            )
+        return replace(state, strings=strings, string_loss=lost)
+
     def _densities(self, state: ConeState, window: Window, steps: range) -> Tensor:
         """A single site is read with its neighbour, through the next generation's two columns."""
         boundaries, wide = state.boundaries, Window(window.site, max(2, window.width))
@@ -263,6 +298,8 @@ class Cone(Solver[ConeState]):
         if self._sensitivity is not None:
             read |= {w: read[w] + zeros[:, steps] for w, zeros in self._sensitivity.zeros.items()}
         values, records = self._measurement.values(read, steps), []
+        values |= {name: torch.stack(read[steps], 1) for name, read in state.strings.items()}
+        values = {name: values[name] for name in self.observables}
         bond, discarded = state.boundaries.bond_dim, state.boundaries.discarded
         for n, index in enumerate(range(steps.start, steps.stop)):
             now = {name: value[:, n] for name, value in values.items()}

@@ -1,6 +1,6 @@
 """The state of a growing cone, and what it tells of the errors of its readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch_transverse.runtime.health import Fault, check
 
 # These health checks fail at an error of about 0.01.
 _MOST_ERROR, _MOST_DRIFT, _MOST_LOSS = 1e-2, 5e-2, 1e-3
+_MOST_STRING = 4e-5  # a long string errs by up to 2.5 times the root of the share dropped
 # The typical error is right within a factor of three: `python -m benchmarks.error_bars`.
 _FACTOR, _MOST_TYPICAL = 0.54, 2.2e-3
 
@@ -27,6 +28,8 @@ class ConeState:
         loss: The latest discarded weight [batch], with the damping's share in it undone.
         losses: For each settled step, the sum [batch] of the losses at which steps have settled.
         blindness: How far [batch] a named RTM method is from the RDM, while that is probed.
+        strings: The values [batch] of each long string, at the steps 0, 1, ….
+        string_loss: The largest share [batch] that their latest reading dropped.
     """
 
     generation: int
@@ -37,11 +40,18 @@ class ConeState:
     blindness: Tensor | None = None
     layout: Layout = PLAIN
     losses: tuple[Tensor, ...] = ()
+    strings: dict[str, tuple[Tensor, ...]] = field(default_factory=dict)
+    string_loss: Tensor | None = None
 
     @property
     def settled(self) -> int:
         """The number of steps, from 0 on, whose readings are final."""
         return min(len(readings.settled) for readings in self.readings.values())
+
+    @property
+    def ready(self) -> int:
+        """The number of those whose strings have been read too."""
+        return min([self.settled, *map(len, self.strings.values())])
 
     def changes(self, count: int) -> Tensor:
         """The most [batch, step] that its last generation moved a component, at the first steps."""
@@ -59,7 +69,13 @@ class ConeState:
         return _FACTOR * loss.sqrt() * changes ** (1 / 3)
 
 
-def faults(state: ConeState, steps: slice, grid: Grid, tuned: bool) -> list[Fault]:
+def check_string(step: int, loss: Tensor) -> list[Fault]:
+    return check(
+        step, loss, _MOST_STRING, "a bond of a long string lost the share {} of its weight"
+    )
+
+
+def faults(state: ConeState, steps: slice, grid: Grid, tuned: bool, physical: bool) -> list[Fault]:
     """Those of the newly settled steps. One of the latest columns counts from the first of them."""
     first, found = max(steps.start, 1), []
     if state.drift is not None:
@@ -73,6 +89,8 @@ def faults(state: ConeState, steps: slice, grid: Grid, tuned: bool) -> list[Faul
         found += check(1, state.blindness, _MOST_ERROR, symptom)
     if steps.start >= steps.stop:
         return found
+    if state.string_loss is not None:
+        found += check_string(first, state.string_loss)
     if tuned:
         symptom = "the truncations add up to an error of about {}"
         found += check(
@@ -80,9 +98,9 @@ def faults(state: ConeState, steps: slice, grid: Grid, tuned: bool) -> list[Faul
         )
     symptom = "one more column still moved the density matrix by {}"
     found += check(steps.start, state.changes(steps.stop)[:, steps], _MOST_ERROR, symptom)
-    for window, read in state.readings.items():
+    for read in state.readings.values() if physical else ():
         # A positive density matrix keeps every observable within its spectrum.
-        lowest = negativity(torch.stack(read.settled[steps], 1), grid, window.width)
+        lowest = negativity(torch.stack(read.settled[steps], 1), grid)
         found += check(
             steps.start, lowest, _MOST_ERROR, "the density matrix has the eigenvalue -{}"
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.cone.settling import FALLING, reading_noise
 from torch_transverse.algorithms.converge.estimate import (
+    LOSSLESS,
     PRECISION,
     ROUNDING,
     SAFETY,
@@ -51,10 +52,16 @@ def judge_cone(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict
     # With couplings of long range the changes fall geometrically, at worst as slowly as counts.
     to_come = changes * FALLING / (1 - FALLING) * bool(solver.recipe.mpo_rows)
 
+    roomy = not state.boundaries.full and (
+        state.string_loss is None or bool(state.string_loss.max() < LOSSLESS)
+    )
+
     def size(name: str, norm: Tensor) -> Tensor:
-        if not state.boundaries.full:  # only the cutoff has acted, on a normalised vector
+        if roomy:  # only the cutoff has acted, on a normalised vector
             return (_discarded(run).sqrt() + changes.maximum(to_come)) * norm
-        move, revision = _shown(cone, moves[name].abs()), _shown(cone, revisions[name].abs())
+        move = revision = changes * norm  # of a long string, which has no window
+        if name in moves:
+            move, revision = _shown(cone, moves[name].abs()), _shown(cone, revisions[name].abs())
         least = move * (_SLOPE * changes).clamp(_LEAST_SHARE, _MOST_SHARE)
         last = _CHANGE * (_NOISE * losses.sqrt() * norm).clamp(least, move)
         # The final columns show what was still to come, unless a step has settled with them.
@@ -62,10 +69,11 @@ def judge_cone(tol: float, cone: LightCone, coarser: Estimate | None) -> Verdict
         last = envelope(last).minimum(
             envelope(torch.where(unrevised, last / 2, _REVISION * revision))
         )
+        gain = run.gain(coarser) if name in moves else 1
         unseen = to_come + _UNSEEN * reading_noise(changes)
-        return SAFETY * run.distance(coarser, name) * run.gain(coarser) + last + unseen * norm
+        return SAFETY * run.distance(coarser, name) * gain + last + unseen * norm
 
-    verdict = _verdict(tol, cone, run, coarser, size, roomy=not state.boundaries.full)
+    verdict = _verdict(tol, cone, run, coarser, size, roomy)
     largest = max(float(o.bounds(0.0).max()) for o in solver.observables.values())
     likely = float(state.typical_errors(count).nan_to_num(0).max()) * largest
     return replace(verdict, excess=_BAR * likely / tol)
@@ -95,7 +103,10 @@ def judge_tebd(tol: float, tebd: TEBD, coarser: Estimate | None) -> Verdict[Esti
 
 def judge_chain(tol: float, chain: FiniteChain, coarser: Estimate | None) -> Verdict[Estimate]:
     """A truncation spreads over the chain, so each site takes the largest distance of any."""
-    run, full = _without_bars(chain), chain._position.state.boundaries.full
+    run, state = _without_bars(chain), chain._position.state
+    full = state.boundaries.full or bool(
+        state.strings and state.boundaries.discarded.max() >= LOSSLESS
+    )
 
     def size(name: str, norm: Tensor) -> Tensor:
         distance = run.distance(coarser, name)

@@ -14,6 +14,7 @@ SAFETY = 1.5  # covers an error that falls to 0.6 of itself, or less, from one b
 _POWER = 0.45  # errors fall at least as this power of the weight dropped
 _LEAST_RATIO = 1e-3  # of the weights that two runs drop, beyond which other errors take over
 ROUNDING = 0.7  # no bar is below the precision to this power
+LOSSLESS = 1e-13  # a share dropped by nothing but the cutoff
 
 PRECISION = "the precision of the dtype sets the error, and a larger bond would not help"
 

@@ -1,26 +1,30 @@
 """The function `correlator`: from the user's arguments to the response of the chain."""
 
 import math
-from collections.abc import Iterable, Sequence, Set
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence, Set
+from dataclasses import asdict, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torch_transverse import inputs
+from torch_transverse.algorithms.comparing import Outcome, described, outcome
+from torch_transverse.algorithms.converge.estimate import LOSSLESS
 from torch_transverse.algorithms.correlator.local import Local
-from torch_transverse.algorithms.correlator.response import Response
-from torch_transverse.algorithms.correlator.running import outcome
+from torch_transverse.algorithms.correlator.response import Response, ResponseState
+from torch_transverse.algorithms.evolution import warn_if_filled
+from torch_transverse.algorithms.finite.strip import check_mismatch
 from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.networks.quench import Quench, placed, recipe_of
-from torch_transverse.results.codec import encode, readable
 from torch_transverse.results.observables import Correlation
-from torch_transverse.results.provenance import quench_data
-from torch_transverse.runtime.driver import delivered
-from torch_transverse.runtime.progress import checked_progress
+from torch_transverse.runtime.driver import Bare, delivered
+from torch_transverse.runtime.health import earliest
+
+_SPREAD = 10  # by which damping, and sums over sites, may magnify what was dropped
 
 
 @full_precision
@@ -82,26 +86,21 @@ def correlator(
     given = {"A": inputs.plain(A, "A"), "B": inputs.plain(B, "B")}
     pairs, kick = [(origin + x, origin) for x in offsets], at if isinstance(at, int) else None
     solver = response_of(quench, given, steps, pairs, kick, truncation)
-    found = outcome(
-        solver,
-        lambda s, state: s.values(state, connected),
-        quench,
-        tol,
-        checked_progress(progress),
-        "correlator",
+    found = responded(
+        solver, lambda s, state: s.values(state, connected), quench, tol, progress, "correlator"
     )
     member, like = slice(None) if solver.recipe.batch is not None else 0, found.discarded
     settings = described("correlator", quench, given, steps) | {"at": at, "origin": origin}
     result = Correlation(
         times=like.new_tensor([index * quench.dt for index in solver.read_steps]),
         distances=like.new_tensor(offsets, dtype=torch.int64),
-        values=guarded(found.values, solver, "correlator")[member],
+        values=found.values[member],
         bond_dim=found.bond_dim,
         discarded_weight=like[member],
-        trusted_until=found.trusted * quench.dt,
+        trusted_until=found.trusted(steps) * quench.dt,
         settings={**settings, "connected": connected, **found.settings},
         errors=None if found.errors is None else found.errors[member],
-        converged=None if tol is None else found.trusted == steps,
+        converged=None if tol is None else found.fault is None,
     )
     return delivered(result, solver.recipe.chain.device, quench.device)
 
@@ -136,22 +135,38 @@ def response_of(
     return Response(recipe, grid, truncation, a, b, pairs, at)
 
 
-def described(
-    algorithm: str, quench: Quench, operators: dict[str, Any], steps: int
-) -> dict[str, Any]:
-    """The first of a result's settings."""
-    given = readable({"quench": quench_data(quench), **encode(operators, lenient=True)})
-    return {"algorithm": algorithm, **given, "dt": quench.dt, "steps": steps}
-
-
-def guarded(values: Tensor, solver: Response, name: str) -> Tensor:
-    """The values, which refuse a gradient with respect to anything but A."""
+def responded(
+    solver: Response,
+    values_of: Callable[[Response, ResponseState], Tensor],
+    quench: Quench,
+    tol: float | None,
+    progress: bool | None,
+    name: str,
+) -> Outcome:
+    """Run it, and take the values [batch, step, n] from its last state."""
     sources = [*solver.grid.sources, *(m for m in solver.b.matrices if m.requires_grad)]
     reason = (
-        f"{name} gives no gradient with respect to the quench or to B, since its boundaries are "
-        "cut for the values alone; LightCone and transport give one"
+        f"{name} gives no gradient with respect to the quench or to the earlier operator, since "
+        "its boundaries are cut for the values alone; LightCone and transport give one"
     )
-    return refuse(values, sources, reason)
+
+    def of_run(run: Bare) -> Outcome:
+        own, state = cast(Response, run._solver), run._position.state
+        boundaries, plain = own.plain(state)
+        discarded = state.discarded.maximum(boundaries.discarded)
+        roomy = state.bond < own.truncation.max_bond and bool(discarded.max() < LOSSLESS)
+        fault = earliest(check_mismatch(own.read_steps.start, state.mismatch))
+        values = refuse(values_of(own, state), sources, reason)
+        return Outcome(values, fault, state.bond, discarded, roomy, asdict(own.truncation), plain)
+
+    def solver_at(truncation: Truncation) -> Response:
+        return replace(solver, truncation=truncation)
+
+    steps, scale = solver.read_steps, solver.norm * _SPREAD
+    found = outcome(solver_at, of_run, steps, scale, solver.truncation, tol, progress, name)
+    if quench.model._site.truncated:
+        any(warn_if_filled(n * quench.dt, w) for n, w in zip(steps, found.more[:, :, -1].real.T))
+    return found
 
 
 def _parse_distances(distances: Any, origin: int, sites: int | None) -> list[int]:

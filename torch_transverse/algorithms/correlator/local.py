@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.models.arrays import identity, kron
+from torch_transverse.models.arrays import kron
 from torch_transverse.models.chain import Chain, place
 from torch_transverse.models.model import Model
 from torch_transverse.models.observables import Observable
 from torch_transverse.models.strings import parities, parse_string
+from torch_transverse.models.terms import by_site
 from torch_transverse.networks.operators import mirror_image
 
 
@@ -43,14 +44,12 @@ class Local:
             factors, odd = parse_string(observable.spec, site, chain, name)
             return cls((kron(*factors)[:, None],), model.dim, odd, parity)
         history = [model.energy(time, chain) for time in (times if model.driven else times[:1])]
-        matrices = []
-        for x in range(chain.sites or model.cell):
-            sums = [
-                _summed([t.matrix() for t in terms if t.site == x], model.dim, chain)
-                for terms in history
-            ]
-            matrices.append(torch.stack(torch.broadcast_tensors(*sums), 1))
+        cells = [by_site(terms, chain.sites or model.cell, model.dim, chain) for terms in history]
+        matrices = (torch.stack(torch.broadcast_tensors(*sums), 1) for sums in zip(*cells))
         return cls(tuple(matrices), model.dim, False, parity)
+
+    def adjoint(self) -> "Local":
+        return replace(self, matrices=tuple(matrix.mH.resolve_conj() for matrix in self.matrices))
 
     def at(self, site: int) -> Tensor:
         return self.matrices[site % len(self.matrices)]
@@ -73,14 +72,3 @@ class Local:
         for _ in range(sites):
             string = torch.kron(string, self.parity if self.odd else string.new_ones(self.dim))  # type: ignore[arg-type]
         return string
-
-
-def _summed(matrices: Sequence[Tensor], dim: int, chain: Chain) -> Tensor:
-    total = torch.zeros(1, dim, dim, device=chain.device, dtype=chain.dtype)
-    for matrix in matrices:
-        total, matrix = (
-            kron(m, identity(max(other.shape[1] // m.shape[1], 1), m))
-            for m, other in ((total, matrix), (matrix, total))
-        )
-        total = total + matrix
-    return total

@@ -18,20 +18,19 @@ from torch_transverse.algorithms.correlator.local import Local
 from torch_transverse.algorithms.correlator.routes import Route, Stop, planned
 from torch_transverse.algorithms.finite.strip import Strip, StripState
 from torch_transverse.boundary.boundaries import Boundaries
-from torch_transverse.boundary.passage import Dressed, Passage
+from torch_transverse.boundary.passage import DAMPING, Dressed, Passage
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import trace_distance, window_trace
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.factorisations import spectral_norm
 from torch_transverse.models.arrays import identity
-from torch_transverse.models.rows import Gates, OnSite
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.operators import multiplied, multipliers
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.solver import Reading, Solver, Status
 
 _ROOM = 5 / 3  # the plain boundaries are made once and set the error, so they get more bond
-_DAMPING, _HIDDEN = 0.6, 1e-4  # it may hide a weight by this factor, which the cutoff allows for
+_HIDDEN = 1e-4  # damping may hide a weight by this factor, which the cutoff allows for
 _BACKGROUND = 8  # its cost, in columns of a route
 _QUIET_SITES = 4  # in a row, after which a signal that has died out does not come back
 
@@ -75,7 +74,7 @@ class Response(Solver[ResponseState]):
     Attributes:
         at: The step after which B acts. None is at the same time as A.
         negligible: If given, a route ends early, once it is this many sites out and reads less
-            than this share of B's norm.
+            than this share of B's norm, or than the noise.
     """
 
     recipe: Recipe
@@ -171,6 +170,12 @@ class Response(Solver[ResponseState]):
         return range(self.at or 0, self.steps + 1)
 
     @cached_property
+    def norm(self) -> float:
+        """A bound of the correlator."""
+        norms = ([spectral_norm(m.detach()).max() for m in o.matrices] for o in (self.a, self.b))
+        return math.prod(float(max(each)) for each in norms) or 1.0
+
+    @cached_property
     def _plan(self) -> tuple[list[Route], list[Stop]]:
         return planned(self.a, self.b, self.pairs, self.grid)
 
@@ -186,7 +191,7 @@ class Response(Solver[ResponseState]):
     @cached_property
     def _background(self) -> Any:
         policy, sites = self._policy, self.grid.sites
-        grid, alone = policy.gauge(_DAMPING if policy.staged else 1.0), policy.alone
+        grid, alone = policy.gauge(DAMPING if policy.staged else 1.0), policy.alone
         alone = replace(alone, max_bond=round(_ROOM * alone.max_bond))
         if sites is None:
             return Background(self.recipe, grid, alone)
@@ -199,24 +204,13 @@ class Response(Solver[ResponseState]):
         parity = self.b.parity if self.b.odd else None
         return self.grid.space.covector(one if parity is None else one * parity, self.b.dim)[0]
 
-    @cached_property
-    def _is_unpolarised(self) -> bool:
-        """Whether ρ is the identity when B acts, so that it commutes with every piece of B."""
-        rows = [row for step in self.recipe.steps[: self.at] for row in step]
-        mixed = self.grid.tops[0] / self.recipe.dim
-        return (
-            self.recipe.state.is_product
-            and all(isinstance(row, OnSite | Gates) for row in rows)
-            and all(bool((bottom == mixed).all()) for bottom in self.grid.bottoms)
-        )
-
     @torch.no_grad()
     def _load(self, state: ResponseState, index: int) -> Load:
         if index not in self._loads:
             route, dim, space = self._plan[0][index], self.b.dim, self.grid.space
             operator, kicked = route.operator, self.at is not None
             hermitian = multipliers([operator], dim, space)[1] and not self.b.odd
-            real = hermitian and (not kicked or self._is_unpolarised)
+            real = hermitian and (not kicked or self.recipe.is_unpolarised(self.at or 0))
             if (key := (route.mirrored, real)) not in self._passages:
                 plain = state.plain.boundaries
                 self._passages[key] = Passage(
@@ -260,10 +254,8 @@ class Response(Solver[ResponseState]):
         read, quiet = state.read, 0
         if wanted := self._plan[0][state.route].widths.get(offset):
             read = read | {(state.route, offset): self._first_sites(components, wanted)}
-            if (
-                self.negligible
-                and read[state.route, offset].abs().max() <= self.negligible[1] * load.norm
-            ):
+            size = read[state.route, offset].abs().max() / load.norm
+            if self.negligible and size <= mismatch.max().clamp(min=self.negligible[1]):
                 quiet = state.quiet + 1
         return replace(
             state, read=read, ahead=ahead, mismatch=mismatch, quiet=quiet, columns=state.columns + 1

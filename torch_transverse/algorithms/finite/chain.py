@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_transverse import inputs
+from torch_transverse.algorithms.cone.state import check_string
 from torch_transverse.algorithms.evolution import Evolution, Observables, beyond_norm, step_record
 from torch_transverse.algorithms.finite.strip import Strip, StripState, check_mismatch
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.readout import Window, neighbours, single_sites
+from torch_transverse.boundary.strings import long_strings, string_values
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.models.observables import Observable
@@ -81,13 +83,24 @@ class FiniteChain(Evolution):
         grid = recipe.folded()
         require_suitable(self.truncation, grid)
         grid.require_room()
-        profiles = {name: Profile.of(name, o, grid, recipe) for name, o in observables.items()}
+        strings = long_strings(observables, grid)
+        profiles = {
+            k: Profile.of(k, o, grid, recipe) for k, o in observables.items() if k not in strings
+        }
         wide = [
             w for p in profiles.values() for at in p.windows for w in at.values() if w.width > 2
         ]
         sites = range(grid.cell)
         windows = list(dict.fromkeys(neighbours(sites) + wide))
-        return OpenChain(recipe, grid, self.truncation, sites, windows, profiles=profiles)
+        return OpenChain(
+            recipe,
+            grid,
+            self.truncation,
+            sites,
+            windows,
+            profiles=profiles,
+            observables=observables,
+        )
 
 
 class Profile(NamedTuple):
@@ -125,12 +138,22 @@ class OpenChain(Strip):
     """A strip from edge to edge, all of whose steps are read at its end."""
 
     profiles: dict[str, Profile] = field(default_factory=dict)
+    observables: Observables = field(default_factory=dict)  # those with no profile are long strings
 
     def advance(self, state: StripState) -> StripState:
         state = super().advance(state)
-        if self.status(state).finished:  # the boundaries have served
-            return replace(state, boundaries=replace(state.boundaries, lefts={}, rights={}))
-        return state
+        if not self.status(state).finished:
+            return state
+        strings, dropped = {}, dict(state.boundaries.dropped)
+        for name in self.observables.keys() - self.profiles.keys():
+            string = self.observables[name]
+            starts = self.sites[: len(self.sites) + 1 - string.terms()[0].width(self.recipe.dim)]
+            strings[name], lost = string_values(
+                string, self._policy, state.boundaries, range(self.steps + 1), starts
+            )
+            dropped[0] = dropped[0].maximum(lost)
+        served = replace(state.boundaries, lefts={}, rights={}, dropped=dropped)
+        return replace(state, boundaries=served, strings=strings)
 
     @torch.enable_grad()  # whether there is a gradient was settled when the run was made
     def read(self, state: StripState, known: int) -> Reading:
@@ -143,10 +166,13 @@ class OpenChain(Strip):
         read = {w: refuse(rho, self.grid.sources, _NO_GRADIENT) for w, rho in read.items()}
         values = {name: profile.values(read) for name, profile in self.profiles.items()}
         faults = check_mismatch(0, mismatch)
+        if state.strings:
+            faults += check_string(1, state.boundaries.dropped[0])
+        values |= {k: refuse(v, self.grid.sources, _NO_GRADIENT) for k, v in state.strings.items()}
         for name, profile in self.profiles.items():
             faults += beyond_norm(0, name, values[name], profile.norm)
         discarded, records = state.boundaries.discarded, []
         for index in range(self.steps + 1):
-            now = {name: value[:, index] for name, value in values.items()}
+            now = {name: values[name][:, index] for name in self.observables}
             records.append(step_record(self.recipe, index, now, state.bond, discarded))
         return Reading(records, faults)

@@ -37,6 +37,7 @@ class StripState:
     done: int = 0
     bond: int = 1
     densities: dict[Window, Tensor] = field(default_factory=dict)
+    strings: dict[str, Tensor] = field(default_factory=dict)  # [batch, step, site] of long ones
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,16 @@ from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.tensors.sweeps import absorb, mirrored
 
 MAX_ROUNDS = 20000  # enough for a correlation length of about 500 cells
+_ROUGH_ROUNDS = 100
 _STALLED = 0.75  # the power of the precision below which a change that has stopped falling is noise
 
 
 def canonical(
-    tensors: Sequence[Tensor], left: Tensor, right: Tensor, truncation: Truncation
+    tensors: Sequence[Tensor],
+    left: Tensor,
+    right: Tensor,
+    truncation: Truncation,
+    rough: bool = False,
 ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
     """The tensors and Schmidt values of the compressed state, and the share dropped at each bond.
 
@@ -28,8 +33,9 @@ def canonical(
         tensors: A unit cell, in any gauge and norm.
         left: The far left end of the chain, [batch, any, the bond to the left of the cell].
         right: The far right end, [batch, any, the bond to the right of the cell].
+        rough: Whether a form that has not converged after a while will do.
     """
-    lefts, rights = _factors(tensors, left), _factors(mirrored(tensors), right)
+    lefts, rights = _factors(tensors, left, rough), _factors(mirrored(tensors), right, rough)
     openers, closers, schmidt, shares = [], [], [], []
     for x, factor in enumerate(lefts):
         partner = rights[-x].mT
@@ -49,11 +55,11 @@ def canonical(
     return made, schmidt, shares
 
 
-def _factors(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
+def _factors(tensors: Sequence[Tensor], factor: Tensor, rough: bool) -> list[Tensor]:
     """For the bond before each site, the L whose L†L is the transfer map's fixed point."""
     eps, change = torch.finfo(factor.dtype).eps, math.inf
     gram = factor.mH @ factor
-    for _ in range(MAX_ROUNDS):
+    for count in range(MAX_ROUNDS):
         factors = []
         for tensor in tensors:
             factors.append(factor)
@@ -63,6 +69,8 @@ def _factors(tensors: Sequence[Tensor], factor: Tensor) -> list[Tensor]:
         if math.isnan(change):
             raise ArithmeticError("a step of TEBD has turned the state into the zero vector")
         if earlier <= eps or earlier <= change < eps**_STALLED:  # only rounding is left
+            return factors
+        if rough and (change < eps**_STALLED or count == _ROUGH_ROUNDS):
             return factors
     raise ArithmeticError(
         "TEBD cannot find the canonical form of the state, whose transfer map has no single "

@@ -32,6 +32,8 @@ def initial_state(recipe: Recipe, space: Space) -> InfiniteMPS:
         tensors = list(state.kets)
     elif state.is_product:
         tensors = [space.components(density)[:, None, :, None] for density in state.densities]
+    elif state.operators:
+        tensors = [space.components(w.permute(0, 1, 4, 2, 3)).mT for w in state.operators]
     else:
         tensors = [_folded(ket.mT[:, None], space)[:, 0].mT for ket in state.kets]
     tensors = [normalised(tensor).expand(batch, -1, -1, -1) for tensor in tensors]

@@ -27,6 +27,13 @@ def measured(
     return [reduce(torch.add, map(contraction.value, terms)) for terms in sums]
 
 
+def density_matrices(state: InfiniteMPS, space: Space, dim: int, width: int) -> Tensor:
+    """[batch, site of the cell, d^width, d^width] on `width` sites from each one on."""
+    contraction = (_OfDensities if space.folded else _OfKets)(state, space, dim, None)
+    matrices = torch.stack([contraction.density(range(x, x + width)) for x in range(state.cell)], 1)
+    return matrices / torch.einsum("bxii->bx", matrices)[:, :, None, None]
+
+
 def entanglement(state: InfiniteMPS, cut: int, tail: Gates | None) -> Tensor:
     """-Σ λ² log λ² [batch] of a ket at the cut left of a site, after the gates `tail`."""
     values = state.schmidt[cut]
@@ -65,6 +72,10 @@ class _Contraction(ABC):
     def _contracted(self, stretches: Sequence[tuple[Tensor, Tensor]], sites: range) -> Tensor:
         """The number [batch] that blocks of `sites`, each with an operator, make with the chain."""
 
+    @abstractmethod
+    def density(self, sites: range) -> Tensor:
+        """The matrix [batch, d^k, d^k] of some sites, up to a factor."""
+
     def _block(self, sites: range) -> Tensor:
         """Their tensors as one."""
         if sites not in self._blocks:
@@ -89,6 +100,10 @@ class _Contraction(ABC):
 
 class _OfKets(_Contraction):
     """⟨ψ|O|ψ⟩ / ⟨ψ|ψ⟩, where the canonical form gives both ends: λ² and 1."""
+
+    def density(self, sites: range) -> Tensor:
+        ket = self.state.schmidt[sites.start][:, :, None, None] * self._block(sites)
+        return torch.einsum("blir,bljr->bij", ket, ket.conj())
 
     def _contracted(self, stretches: Sequence[tuple[Tensor, Tensor]], sites: range) -> Tensor:
         weights = self.state.schmidt[sites.start % self.state.cell][:, :, None, None] ** 2
@@ -116,6 +131,12 @@ class _OfDensities(_Contraction):
         for forward, backward in zip(traces[:-1], reversed(traces)):
             self.lefts.append(normalised(self.lefts[-1] @ forward))
             self.rights.append(normalised(backward @ self.rights[-1]))
+
+    def density(self, sites: range) -> Tensor:
+        closed = absorb(self.lefts[sites.start], self._block(sites))[:, 0]
+        return self.space.matrices(
+            (closed @ self.rights[-sites.stop % self.state.cell])[:, :, 0], self.dim
+        )
 
     def _contracted(self, stretches: Sequence[tuple[Tensor, Tensor]], sites: range) -> Tensor:
         environment = self.lefts[sites.start % self.state.cell].to(self.space.dtype)

@@ -1,0 +1,244 @@
+"""`thermal_state` and `ground_state`: from the user's arguments to an `Equilibrium`."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse import inputs
+from torch_transverse.algorithms.equilibrium.cooling import (
+    FIRST_STEP,
+    Approximation,
+    Cooler,
+    correlation_length,
+    refined,
+)
+from torch_transverse.algorithms.equilibrium.ground import ground
+from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.machine.settings import full_precision, is_worth_a_card
+from torch_transverse.models.arrays import common_batch, identity, kron, stacked_with_zeros
+from torch_transverse.models.chain import Chain, repeated
+from torch_transverse.models.couplings import Coupling
+from torch_transverse.models.model import Model
+from torch_transverse.models.terms import by_site
+from torch_transverse.results.codec import encode, readable
+from torch_transverse.results.equilibrium import Equilibrium
+from torch_transverse.runtime.health import warn
+from torch_transverse.runtime.progress import checked_progress, progress_bar
+
+_ROUNDING = 0.6  # the power of the precision that limits the default tolerance
+_CAT = 300  # sites: a correlation length that, at such bonds, only a sum of two states has
+
+
+class _Found(NamedTuple):
+    state: Approximation
+    limited: bool
+    degenerate: bool
+
+
+@full_precision
+def thermal_state(
+    model: Model,
+    beta: Any,
+    tol: float = 1e-5,
+    max_bond: int = 96,
+    progress: bool | None = None,
+    *,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.complex128,
+) -> Equilibrium:
+    """ρ = exp(-beta H) / Z on the infinite chain, as a matrix product operator.
+
+    The bond rises and the step in imaginary time falls until neither matters. If `tol` is out of
+    reach, an `AccuracyWarning` gives the accuracy reached.
+
+    Args:
+        model: A Hamiltonian of finite range, which may be a batch. A drive is read at t = 0.
+        beta: The inverse temperature, or a batch of them.
+        tol: The largest error wanted in an operator of norm 1 on the sites of a term.
+        max_bond: The largest bond dimension tried.
+        progress: Whether to show a bar. None shows one in terminals and notebooks only.
+        device: Where the state is. None is CUDA where there is one, else the CPU.
+        dtype: `torch.complex128` or `torch.complex64`.
+
+    Returns:
+        The state, with its `energy` and `accuracy`.
+
+    Raises:
+        ValueError: If the model has no energy of finite range or requires grad, or `beta` is not
+            finite.
+
+    Example:
+        >>> state = tt.thermal_state(tt.Ising(J=1, g=0), beta=0.5)
+        >>> round(state.energy.item(), 6)  # -tanh(beta)
+        -0.462117
+    """
+    if isinstance(beta, float) and beta == math.inf:
+        raise ValueError("beta must be finite; ground_state gives the limit")
+    betas = Coupling(beta, "beta")
+    if not betas.is_fixed or betas.cell > 1:
+        raise ValueError("beta must be a number or a batch of them, and must not require grad")
+    return _equilibrium("thermal_state", model, betas, 1, tol, max_bond, progress, device, dtype)
+
+
+@full_precision
+def ground_state(
+    model: Model,
+    tol: float = 1e-5,
+    max_bond: int = 32,
+    progress: bool | None = None,
+    *,
+    cell: int = 2,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.complex128,
+) -> Equilibrium:
+    """The ground state of the infinite chain, as a matrix product state.
+
+    Of several it gives one with a broken symmetry, and sets `degenerate`. A critical chain needs
+    an infinite bond, so an `AccuracyWarning` then gives the accuracy that `max_bond` allowed.
+
+    Args:
+        model: A Hamiltonian of finite range, which may be a batch. A drive is read at t = 0.
+        tol: The largest error wanted in an operator of norm 1 on the sites of a term.
+        max_bond: The largest bond dimension tried. A light cone's first layer has its square.
+        progress: Whether to show a bar. None shows one in terminals and notebooks only.
+        cell: A period that the state may have, beside that of the model.
+        device: Where the state is. None is CUDA where there is one, else the CPU.
+        dtype: `torch.complex128` or `torch.complex64`.
+
+    Returns:
+        The state, with its `energy` and `accuracy`.
+
+    Raises:
+        ValueError: If the model has no energy of finite range, or requires grad.
+
+    Example:
+        >>> state = tt.ground_state(tt.Ising(J=1, g=2), tol=1e-4)
+        >>> round(state.energy.item(), 5), bool(state.degenerate)  # of free fermions
+        (-2.12709, False)
+    """
+    cell = inputs.whole_number(cell, "cell", 1)
+    return _equilibrium("ground_state", model, None, cell, tol, max_bond, progress, device, dtype)
+
+
+def _equilibrium(
+    name: str,
+    model: Model,
+    betas: Coupling | None,
+    cell: int,
+    tol: float,
+    max_bond: int,
+    progress: bool | None,
+    device: Any,
+    dtype: torch.dtype,
+) -> Equilibrium:
+    """The members of a batch are made one by one, since each needs its own steps and bond."""
+    dim, mixed = inputs.instance(model, "model", Model).dim, betas is not None
+    tol, max_bond = inputs.positive_number(tol, "tol"), inputs.whole_number(max_bond, "max_bond", 1)
+    target, dtype = inputs.device_of(device), inputs.complex_dtype(dtype)
+    stays = device is not None or is_worth_a_card(1, dim ** (1 + mixed) * max_bond)
+    # Small Schmidt values are divided by, so the work is in double precision.
+    chain = Chain(target if stays else torch.device("cpu"), torch.complex128)
+    terms = _terms(model, chain, name)
+    sizes = [
+        ("the model", max(map(len, terms)) if model.batch else None),
+        ("beta", betas.batch if betas else None),
+    ]
+    batch = common_batch(sizes)
+    values = betas.at(0.0, chain)[0].real.tolist() if betas else [math.inf]
+    rows, cells = [], []
+    with torch.no_grad(), progress_bar(checked_progress(progress), name, 1.0) as bar:
+        for member, beta in enumerate(repeated(values, batch or 1)):
+            cooler = Cooler(tuple(h[member % len(h)][None] for h in terms), dim, chain, mixed)
+            found = (
+                _thermal(cooler, beta, tol, max_bond)
+                if mixed
+                else _ground(cooler, cell, tol, max_bond)
+            )
+            (mps, densities, error), degenerate = found.state, found.degenerate
+            length = correlation_length(mps, cooler.space, dim)
+            rows.append(
+                (beta, float(cooler.energy_of(densities)), error, error <= tol, degenerate, length)
+            )
+            cells.append(_balanced(cooler, found.state))
+            if not error <= tol:
+                where = f", in member {member} of the batch" * bool(batch)
+                warn(f"{name} misses tol={tol:g}{where}: {_excuse(found, length, max_bond)}")
+            bar.update(1 / (batch or 1))
+    period, shown = math.lcm(*map(len, cells)), slice(None) if batch else 0
+    sites = zip(*(repeated(tensors, period) for tensors in cells))
+    tensors = [stacked_with_zeros(site).to(target, dtype)[shown] for site in sites]
+    kinds = (torch.bool if type(column[0]) is bool else dtype.to_real() for column in zip(*rows))
+    numbers = [
+        torch.tensor(column, device=target, dtype=kind)[shown]
+        for column, kind in zip(zip(*rows), kinds)
+    ]
+    settings = {"algorithm": name, **readable(encode({"model": model}, lenient=True))}
+    bond = max(tensor.shape[-1] for tensor in tensors)
+    return Equilibrium(*numbers, bond, tensors, settings | {"tol": tol, "max_bond": max_bond})  # type: ignore[call-arg, arg-type]
+
+
+def _excuse(found: _Found, length: float, max_bond: int) -> str:
+    reached = (
+        f"an accuracy of {found.state.error:.1e}, at a correlation length of {length:.3g} sites"
+    )
+    if found.limited:
+        return f"max_bond={max_bond} allows {reached}. Raise it or tol; the chain may be critical."
+    return f"it has stalled at {reached}. Raise tol; the gap may be very small."
+
+
+def _terms(model: Model, chain: Chain, name: str) -> list[Tensor]:
+    """The terms that start on each site of the cell, all on the same two sites or more."""
+    terms = by_site(model.energy(0.0, chain), model.cell, model.dim, chain)
+    if torch.is_grad_enabled() and any(term.requires_grad for term in terms):
+        raise ValueError(
+            f"{name} has no gradient; call it under torch.no_grad(), or detach the couplings"
+        )
+    size = max(model.dim**2, *(term.shape[1] for term in terms))
+    return [kron(term, identity(size // term.shape[1], term)) for term in terms]
+
+
+def _thermal(cooler: Cooler, beta: float, tol: float, max_bond: int) -> _Found:
+    """ρ = exp(-βH/2) 1 exp(-βH/2)."""
+    hot = cooler.product([cooler.space.trace(cooler.dim) / cooler.dim**0.5] * cooler.cell)
+    duration = beta * cooler.scale / 2
+
+    def solve(
+        before: Approximation | None, dt: float, limits: Truncation, tol: float
+    ) -> Approximation:
+        mps, stretches = hot, math.ceil(abs(duration) / FIRST_STEP)
+        count = round(FIRST_STEP / dt)
+        for _ in range(stretches):
+            mps = cooler.cooled(mps, duration / (stretches * count), count, limits)
+        return Approximation(mps, cooler.densities(mps))
+
+    return _Found(*refined(solve, tol, max_bond), False)
+
+
+def _ground(cooler: Cooler, cell: int, tol: float, max_bond: int) -> _Found:
+    """Too short a cell gives the sum of a state's translations, which a longer one resolves."""
+    search = partial(ground, cooler, tol=tol, max_bond=max_bond)
+    for factor in (1, 3, 2):
+        found = _Found(*search(factor * math.lcm(cell, cooler.cell)))
+        if correlation_length(found.state.mps, cooler.space, cooler.dim) < _CAT * (
+            1 + 10 * found.limited
+        ):
+            break
+    return found
+
+
+def _balanced(cooler: Cooler, state: Approximation) -> list[Tensor]:
+    """The tensors √λ Γ √λ, which weigh both sides of a bond alike."""
+    mps, made = state.mps, []
+    for x, tensor in enumerate(mps.tensors):
+        left, right = mps.schmidt[x].sqrt(), mps.schmidt[(x + 1) % mps.cell].sqrt()
+        tensor = (
+            left[:, :, None, None] * tensor * right.reciprocal().nan_to_num(0, 0)[:, None, None]
+        )
+        if cooler.space.folded:
+            basis = cooler.space.basis(cooler.dim)
+            tensor = (basis @ tensor.to(basis)).unflatten(2, (cooler.dim, -1))
+        made.append(tensor)
+    return made

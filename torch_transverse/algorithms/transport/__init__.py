@@ -1,0 +1,1 @@
+"""The transport of a conserved charge, from one uniform light cone."""

@@ -1,0 +1,84 @@
+"""The state ρ + Σₓ {oₓ - ⟨oₓ⟩, ρ}/2 as a matrix product operator, exactly linear in o.
+
+Its bond is that of ρ, times a flag that counts from left to right:
+
+    o is yet to come  →  o is under way, as a real and an imaginary part  →  o has acted
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_transverse.models.arrays import identity
+from torch_transverse.models.chain import repeated
+from torch_transverse.models.states import State
+from torch_transverse.models.terms import Term
+from torch_transverse.models.uniform_mpo import closures, traced
+from torch_transverse.networks.pieces import linear_split
+
+_SQUARINGS = 12  # so many doublings of the cell stand for half of the chain
+
+
+def reduced(state: State, site: int, width: int) -> Tensor:
+    """The density matrix [batch, d^width, d^width] from a site on."""
+    rho = state.left_fixed[site % state.cell][:, None, None]
+    for w in (state.operators[x % state.cell] for x in range(site, site + width)):
+        rho = torch.einsum("...ijl,...lstr->...isjtr", rho, w).flatten(3, 4).flatten(1, 2)
+    return (rho * state.right_fixed[(site + width) % state.cell][:, None, None]).sum(3)
+
+
+def mean(state: State, matrix: Tensor, site: int) -> Tensor:
+    """tr Oρ [batch] for a Hermitian O from a site on."""
+    width = Term(0, (matrix,)).width(state.operators[0].shape[2])
+    return (reduced(state, site, width) * matrix.mT).sum((1, 2)).real
+
+
+def perturbed(state: State, terms: Sequence[Tensor]) -> State:
+    """For Hermitian `terms` [batch, d^k, d^k] of one width, which start on each site of a cell."""
+    dim, cell = state.operators[0].shape[2], math.lcm(state.cell, len(terms))
+    width, one = Term(0, terms[:1]).width(dim), identity(terms[0].shape[1], terms[0])  # type: ignore[arg-type]
+    pieces = [
+        linear_split(o - mean(state, o, x)[:, None, None] * one, dim, width)
+        for x, o in enumerate(repeated(terms, cell))
+    ]
+    sizes = [1, *(2 * piece.shape[3] for piece in pieces[0][:-1]), 1]
+    operators = []
+    for x, w in enumerate(repeated(state.operators, cell)):
+        stages = [
+            _stage(pieces[(x - n) % cell][n], w, n == 0, n == width - 1) for n in range(width)
+        ]
+        batch = max(map(len, (w, *stages)))
+        flags = [
+            [w.new_zeros(batch, a * w.shape[1], dim, dim, b * w.shape[4]) for b in sizes]
+            for a in sizes
+        ]
+        for n, stage in enumerate(stages):
+            flags[n][n + 1] = flags[n][n + 1] + stage
+        flags[0][0] = flags[-1][-1] = flags[0][0] + w
+        operators.append(torch.cat([torch.cat(row, 4) for row in flags], 1))
+
+    half = reduce(torch.matmul, map(traced, operators))
+    for _ in range(_SQUARINGS):
+        half = half @ half
+    left, right, bond = (
+        state.left_fixed[0][:, None],
+        state.right_fixed[0][:, :, None],
+        state.operators[0].shape[1],
+    )
+    left, right = left @ half[:, :bond], (half[:, :, :bond] + half[:, :, -bond:]) @ right
+    lefts, rights = closures(operators, left[:, 0], right[:, :, 0])
+    return State(
+        len(half), left_fixed=tuple(lefts), right_fixed=tuple(rights), operators=tuple(operators)
+    )
+
+
+def _stage(piece: Tensor, w: Tensor, first: bool, last: bool) -> Tensor:
+    """A piece of o times a tensor of ρ, as Hermitian matrices x + iy → [[x, y], [-y, x]]."""
+    product = torch.einsum("...iaco,...litr->...alotcr", piece, w).flatten(5).flatten(1, 2)
+    adjoint = product.transpose(2, 3).conj()
+    x, y = (product + adjoint) / 2, (product - adjoint) / 2j
+    rows = [[x, y][: 2 - last], [-y, x][: 2 - last]][: 2 - first]
+    return torch.cat([torch.cat(row, 4) for row in rows], 1)

@@ -1,0 +1,219 @@
+"""`transport`: the autocorrelation of the total current, as one local observable of one cone.
+
+In the state ρ + ε Σₓ {jₓ, ρ}/2 the mean current is ε Re Σₓ ⟨j(t) jₓ⟩, for any ε. Unless ρ is the
+identity, -ε runs beside it in the batch, and the difference removes the current of ρ itself.
+"""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_transverse import inputs
+from torch_transverse.algorithms.comparing import Outcome, default_truncation, described, outcome
+from torch_transverse.algorithms.cone.layout import PLAIN, Arranged
+from torch_transverse.algorithms.cone.solver import Cone, ConeOptions
+from torch_transverse.algorithms.correlator.local import Local
+from torch_transverse.algorithms.transport.current import current_of, rate_of_change
+from torch_transverse.algorithms.transport.perturbation import mean, perturbed
+from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.linalg.factorisations import spectral_norm
+from torch_transverse.linalg.subspace import probes
+from torch_transverse.machine.settings import full_precision
+from torch_transverse.models.arrays import hermitian, identity, kron, largest, tolerance
+from torch_transverse.models.chain import repeated
+from torch_transverse.models.observables import Observable
+from torch_transverse.models.states import State, as_operators
+from torch_transverse.models.step import parse_jumps
+from torch_transverse.models.terms import Term, by_site
+from torch_transverse.networks.quench import Quench, placed, recipe_of
+from torch_transverse.networks.recipe import Recipe, mapped_arrays
+from torch_transverse.results.equilibrium import Transport
+from torch_transverse.runtime.driver import Bare, delivered
+
+_STRENGTH = 0.3  # ε times the norm of j; it only shares the bond between ρ and its response
+_DRIFT = 3e-3  # of the norm of a term: a rate of change that no inexact equilibrium explains
+_FROZEN = 1e-6  # of the squared norm of the charge: a susceptibility that is zero
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum(Observable):
+    """The mean of `spec`, which holds one matrix for each site of a cell."""
+
+    def terms(self, time: float = 0.0, cell: int | None = None) -> list[Term]:
+        count = math.lcm(cell or 1, len(self.spec))
+        return [Term(x, (matrix / count,)) for x, matrix in enumerate(repeated(self.spec, count))]
+
+
+@full_precision
+def transport(
+    quench: Quench,
+    charge: Any,
+    steps: int,
+    truncation: Truncation | None = None,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> Transport:
+    """The current's autocorrelation and the diffusion constant of a conserved charge.
+
+    The current follows from the Hamiltonian. The results have gradients with respect to the
+    couplings, at a fixed state.
+
+    Args:
+        quench: An infinite chain in a mixed state that it leaves as it is: a `thermal_state`,
+            "infinite_temperature", or a product such as exp(μ Sz).
+        charge: Its density: "energy", a name or a Hermitian matrix.
+        steps: The number of steps.
+        truncation: The limits and the method. The default bond is 32, or up to 96 with `tol`.
+        tol: The largest absolute error wanted in `diffusion`. The bond then rises as far as that
+            needs, and the result has `errors`. They leave out the error of the time step.
+        progress: Whether to show a bar. None shows one in terminals and notebooks only.
+
+    Returns:
+        The `autocorrelation` and the `diffusion` at the steps 0 to N, and the `susceptibility`.
+
+    Raises:
+        ValueError: If the charge is not conserved or does not fluctuate, the state is not in
+            equilibrium, or the chain is finite, driven or a circuit.
+
+    Example:
+        >>> hot = tt.Quench(tt.XXZ(J=1, delta=0), "infinite_temperature", 0.1)
+        >>> round(tt.transport(hot, "Sz", 6).diffusion[-1].item(), 3)  # J²t/2
+        0.3
+    """
+    if inputs.instance(quench, "quench", Quench).sites is not None or quench.model.driven:
+        raise ValueError("transport needs an infinite chain with no drive; correlator takes any")
+    steps, truncation = inputs.whole_number(steps, "steps"), default_truncation(truncation, tol)
+    recipe = recipe_of(placed(quench, truncation.max_bond), steps)
+    state, charges, currents = _checked(quench, inputs.plain(charge, "charge"), recipe)
+    susceptibility = _response(state, charges)
+    if not (susceptibility > _FROZEN * spectral_norm(charges[0].detach()) ** 2).all():
+        raise ValueError("charge does not fluctuate in this state, so it has no diffusion constant")
+
+    norms = torch.stack([spectral_norm(j.detach()) for j in currents]).amax(0)
+    epsilon = (_STRENGTH / norms.masked_fill(norms == 0, 1))[:, None, None]
+    signs, batch = (1,) if recipe.is_unpolarised(steps) else (1, -1), recipe.batch or 1
+
+    def both(array: Tensor) -> Tensor:
+        return (
+            array
+            if len(array) == 1 or batch == 1
+            else array.repeat(len(signs), *[1] * (array.ndim - 1))
+        )
+
+    kicks = [torch.cat([(s * epsilon * j).expand(batch, -1, -1) for s in signs]) for j in currents]
+    made = {step: tuple(mapped_arrays(both, row) for row in step) for step in set(recipe.steps)}
+    foot = perturbed(mapped_arrays(both, state), kicks)
+    doubled = replace(
+        recipe, state=foot, steps=[made[s] for s in recipe.steps], batch=batch * len(signs)
+    )
+    measured: dict[str, Observable] = {"j": _Sum(kicks, "j", quench.model, recipe.chain)}
+    grid = doubled.folded()
+    require_suitable(truncation, grid)
+    grid.require_room()
+    if grid.sources and truncation.method != "auto":
+        raise ValueError("gradients need truncation.method='auto'; or run under torch.no_grad()")
+
+    def cone_at(limits: Truncation) -> Cone:
+        options = ConeOptions(None, None, None, True)
+        return Cone(
+            doubled,
+            Arranged(doubled, PLAIN),
+            grid,
+            limits,
+            measured,
+            options,
+            None,
+            {},
+            physical=False,
+        )
+
+    def of_run(run: Bare) -> Outcome:
+        (last, records, fault), limits = run._position, run._solver.truncation
+        values = torch.stack([step.values["j"].real for step in records], 1)
+        correlation = values.unflatten(0, (len(signs), -1)).mean(0) / epsilon[:, 0] ** 2
+        areas = (correlation[:, 1:] + correlation[:, :-1]) * (quench.dt / 2)
+        diffusion = torch.nn.functional.pad(areas.cumsum(1), (1, 0)) / susceptibility[:, None]
+        discarded = last.boundaries.discarded.unflatten(0, (len(signs), -1)).amax(0)
+        roomy, bond = not last.boundaries.full and limits.method == "auto", last.boundaries.bond_dim
+        return Outcome(
+            diffusion[:, :, None], fault, bond, discarded, roomy, asdict(limits), correlation
+        )
+
+    scale = float((norms**2 / susceptibility.detach()).max()) * abs(quench.dt) * steps
+    found = outcome(
+        cone_at, of_run, range(steps + 1), scale, truncation, tol, progress, "transport"
+    )
+    member = slice(None) if recipe.batch is not None else 0
+    result = Transport(
+        times=norms.new_tensor([index * quench.dt for index in range(steps + 1)]),
+        autocorrelation=found.more[member],
+        diffusion=found.values[member, :, 0],
+        susceptibility=susceptibility.expand(batch)[member],
+        bond_dim=found.bond_dim,
+        discarded_weight=found.discarded[member],
+        trusted_until=found.trusted(steps) * quench.dt,
+        errors=None if found.errors is None else found.errors[member, :, 0],
+        converged=None if tol is None else found.fault is None,
+        settings=described("transport", quench, {"charge": inputs.plain(charge, "charge")}, steps)
+        | found.settings,
+    )
+    return delivered(result, recipe.chain.device, quench.device)
+
+
+def _checked(
+    quench: Quench, charge: Any, recipe: Recipe
+) -> tuple[State, list[Tensor], list[Tensor]]:
+    """The state as an MPO, and the terms of the charge and of its current."""
+    model, chain, dim = quench.model, recipe.chain, recipe.dim
+    energies = by_site(model.energy(0.0, chain), model.cell, dim, chain)
+    local = Local.of(charge, "charge", model, chain, [0.0])
+    if local.odd:
+        raise ValueError("charge has an odd number of fermion operators, and so is not local")
+    size = max(matrix.shape[-1] for matrix in local.matrices)
+    charges = [
+        kron(hermitian(m[:, 0], "charge"), identity(size // m.shape[-1], m)) for m in local.matrices
+    ]
+    currents = current_of(energies, charges, dim)
+    for jump in parse_jumps(quench.jumps, model._site, chain, quench.dt):
+        if jump.driven or not all(
+            _commutes(q, o, dim) for q in charges for o in jump.at(0.0, chain)
+        ):
+            raise ValueError(
+                f"charge is not conserved: {jump.name} must be constant, and commute with it"
+            )
+    if recipe.state.pure and not recipe.state.is_product:
+        raise ValueError("transport needs a mixed state, such as a thermal_state; this one is pure")
+    state = as_operators(recipe.state)
+    with torch.no_grad():  # in equilibrium no operator changes, not even a random one
+        generic = probes(energies[0][:1], energies[0].shape[1])
+        generic = (generic + generic.mH) / spectral_norm(generic + generic.mH)
+        scale = torch.stack(torch.broadcast_tensors(*map(spectral_norm, energies))).amax(0)
+        for x in range(math.lcm(state.cell, len(energies))):
+            start, change = rate_of_change(energies, generic, x, dim)
+            if (mean(state, change, start).abs() > _DRIFT * scale).any():
+                raise ValueError(
+                    "transport needs a state in equilibrium, but this one changes under H; use "
+                    "thermal_state(model, beta) or 'infinite_temperature'"
+                )
+    return state, charges, currents
+
+
+def _response(state: State, terms: list[Tensor]) -> Tensor:
+    """Σₓ ⟨oₓ o₀⟩ [batch], connected, as a mean over the cell."""
+    kicked = perturbed(state, terms)
+    changes = [
+        mean(kicked, o, x) - mean(state, o, x) for x, o in enumerate(repeated(terms, kicked.cell))
+    ]
+    return torch.stack(torch.broadcast_tensors(*changes)).mean(0)
+
+
+def _commutes(charge: Tensor, jump: Tensor, dim: int) -> bool:
+    """With a one-site operator on any of its sites."""
+    width = Term(0, (charge,)).width(dim)
+    sides = ((identity(dim**x, jump), identity(dim ** (width - x - 1), jump)) for x in range(width))
+    limit = tolerance(charge) * largest(charge) * largest(jump)
+    return all(largest(charge @ (o := kron(a, jump, b)) - o @ charge) <= limit for a, b in sides)

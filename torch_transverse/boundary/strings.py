@@ -1,0 +1,56 @@
+"""Products of operators on many sites, at a cost that is linear in their length."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.passage import DAMPING, Passage
+from torch_transverse.boundary.policy import Policy
+from torch_transverse.boundary.readout import window_trace
+from torch_transverse.models.observables import Observable
+from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.operators import multiplied, multipliers
+
+_LARGEST_WINDOW = 256  # components of a density matrix; beyond that a string is cheaper
+
+
+def long_strings(observables: Mapping[str, Observable], grid: Grid) -> dict[str, Observable]:
+    """Those that are better not read from one density matrix, which alone has a gradient."""
+    found = {}
+    for name, observable in observables.items():
+        term, *others = observable.terms()
+        dim, trained = observable.model.dim, any(f.requires_grad for f in term.factors)
+        long = len(term.factors) > 2 and dim ** (2 * term.width(dim)) > _LARGEST_WINDOW
+        if long and not (
+            others or observable.is_energy or trained or (grid.sources and not grid.sites)
+        ):
+            found[name] = observable
+    return found
+
+
+@torch.no_grad()
+def string_values(
+    string: Observable, policy: Policy, boundaries: Boundaries, steps: range, sites: range
+) -> tuple[Tensor, Tensor]:
+    """Its values [batch, step, site] from each of the `sites` on, and the largest share dropped."""
+    grid, dim = policy.grid_of(boundaries), string.model.dim
+    if boundaries.full:
+        policy = replace(policy)  # with gauges of its own
+        boundaries = boundaries.regauged(grid, policy.gauge(DAMPING))
+    factors = [factor[:, None] for factor in string.terms()[0].factors]
+    pieces, hermitian = multipliers(factors, dim, grid.space)
+    passage = Passage(policy, boundaries, steps, is_complex=not (hermitian and grid.space.real))
+    one, two = (window_trace(grid, width).to(grid.space.dtype) for width in (1, 2))
+    values, dropped = [], []
+    for site in sites:
+        dressed = passage.start(site)
+        for piece in pieces[:-2]:
+            pair = passage.environments(dressed, 2)
+            dressed = passage.pushed(dressed, pair, (piece @ one).transpose(2, 3))
+        components = passage.read(dressed, passage.environments(dressed, 2))
+        values.append(multiplied(components, pieces[-2:]) @ two)
+        dropped.append(dressed.discarded)
+    return torch.stack(values, 2), torch.stack(dropped).amax(0)

@@ -1,0 +1,40 @@
+"""Correlated mixed states: density matrices as matrix product operators with a unit cell."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_transverse.linalg import eig
+
+
+def traced(operator: Tensor) -> Tensor:
+    """The transfer matrix [batch, left, right] of a tensor [batch, left, row, column, right]."""
+    return torch.einsum("blssr->blr", operator)
+
+
+def normalised(operators: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """Tensors with tr ρ = 1, and the vectors [batch, bond] that close the bond left of each site.
+
+    The bonds must be in a gauge in which the transfer matrices are real.
+    """
+    transfer = reduce(torch.matmul, map(traced, operators)).real
+    left, right = (eig(matrix, 1).vectors[:, :, 0] for matrix in (transfer.mT, transfer))
+    left, right = (v / v.take_along_dim(v.abs().argmax(1, keepdim=True), 1) for v in (left, right))
+    right = right / (left * right).sum(1, keepdim=True)
+    weight = (left[:, None] @ transfer.to(left) @ right[:, :, None]).real[:, :, :, None, None]
+    size = weight.abs() ** (1 / len(operators))
+    operators = [operators[0] * weight.sign() / size, *(w / size for w in operators[1:])]
+    return operators, *closures(operators, left.real.to(left), right.real.to(right))
+
+
+def closures(
+    operators: Sequence[Tensor], left: Tensor, right: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Those of every bond of the cell, from those of the first."""
+    lefts, rights = [left], [right]
+    for forward, backward in zip(operators[:-1], reversed(operators)):
+        lefts.append((lefts[-1][:, None] @ traced(forward))[:, 0])
+        rights.append((traced(backward) @ rights[-1][:, :, None])[:, :, 0])
+    return lefts, [rights[0], *rights[:0:-1]]

@@ -5,7 +5,16 @@ import importlib
 import os
 
 NAMES = ["race", "memory", "quenches", "ideas", "models", "costs", "gradients", "reach"]
-NAMES += ["front_door", "sites", "particles", "transport", "break_even", "pictures"]
+NAMES += [
+    "front_door",
+    "sites",
+    "particles",
+    "transport",
+    "lattice",
+    "impurity",
+    "break_even",
+    "pictures",
+]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}; default: race and memory")

@@ -44,7 +44,7 @@ def purified(steps, bond):
     }
     weights, axes = np.linalg.eigh(np.eye(4) + epsilon * current)
     kick = PurificationTEBD(psi, model, {"trunc_params": {"svd_min": 1e-10}})
-    kick._update_index = 0, middle + 1
+    kick.disentangle = lambda theta: (theta, None)
     kick.update_bond(middle + 1, two_site(axes * weights**0.5 @ axes.conj().T))
     limits = {"trunc_params": {"chi_max": bond, "svd_min": 1e-7}}
     engine, total = PurificationTEBD(psi, model, options | limits), []

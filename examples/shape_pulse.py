@@ -1,6 +1,7 @@
-"""Shape the field g(t) that builds the most order ⟨XX⟩ in an Ising chain, from all spins up.
+"""A pulse that flips a qubit although a many-body bath pulls at it.
 
-The pulse is a small neural network of time. The best constant field, from one batch, is its rival.
+The bath is half an Ising chain. Its influence is computed once; each epoch then evolves only the
+qubit, and its gradient is exact. The plain π pulse that it starts from does poorly.
 """
 
 import argparse
@@ -9,57 +10,60 @@ import torch
 
 import torch_transverse as tt
 
-DURATION, LARGEST_FIELD = 1.5, 3.0
-
-
-class Pulse(torch.nn.Module):
-    """g(t), bounded by `LARGEST_FIELD`."""
-
-    def __init__(self):
-        super().__init__()
-        self.network = torch.nn.Sequential(
-            torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1), torch.nn.Tanh()
-        )
-
-    def forward(self, time):
-        return LARGEST_FIELD * self.network(4 * time.reshape(1) / DURATION - 2)[0]
+DT = 0.1
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="take fewer steps and epochs")
+    parser.add_argument("--quick", action="store_true", help="take a short pulse and few epochs")
     parser.add_argument("--device")
+    parser.add_argument("--plot", metavar="FILE", help="save a picture")
     options = parser.parse_args(argv)
-    steps, epochs = (6, 16) if options.quick else (12, 80)
+    steps, epochs = (15, 15) if options.quick else (50, 100)
 
-    torch.manual_seed(0)
-    pulse = Pulse()
-    quench = tt.Quench(tt.Ising(J=1, g=pulse), "up", DURATION / steps, options.device)
-    optimizer = torch.optim.Adam(pulse.parameters(), lr=0.02)
+    chain = tt.Quench(tt.Ising(J=0.6, g=1), "infinite_temperature", DT, options.device)
+    bath = tt.influence(chain, steps, tt.Truncation(32))
+    print(f"The bath has the bond {bath.bond_dim} and an accuracy of {bath.accuracy:.0e}.")
 
-    def order(quench):
-        cone = tt.LightCone(quench, steps, "XX", tt.Truncation(24), progress=False)
-        return cone.run().values["XX"][..., -1].real
-
-    constants = tt.Ising(J=1, g=torch.linspace(0, LARGEST_FIELD, 31))
-    rival = order(tt.Quench(constants, "up", quench.dt, options.device)).max().item()
-    print(f"best constant field: ⟨XX⟩ = {rival:.4f}")
-
-    for epoch in range(epochs):
-        optimizer.zero_grad()
-        loss = -order(quench)
-        loss.backward()
-        optimizer.step()
+    # H = -g(t) Z on the qubit turns "+y" towards "-y", and the bath couples to its X.
+    pulse = torch.full(
+        (steps,), torch.pi / (2 * steps * DT), dtype=torch.float64, requires_grad=True
+    )
+    model = tt.Ising(J=0, g=lambda t: pulse[int(t / DT)])
+    qubit = tt.Quench(model, "+y", DT, options.device, sites=1)
+    optimizer, curves = torch.optim.Adam([pulse], lr=0.2), {}
+    for epoch in range(epochs + 1):
+        y = (
+            tt.FiniteChain(qubit, steps, "Y", leads=(None, bath), progress=False)
+            .run()
+            .values["Y"]
+            .real[:, 0]
+        )
+        if epoch in (0, epochs):
+            curves["shaped" if epoch else "π pulse"] = pulse.detach().clone(), y.detach().cpu()
         if epoch % 5 == 0:
-            print(f"epoch {epoch:3}: ⟨XX⟩ = {-loss.item():.4f}")
+            print(f"epoch {epoch:3}: the flip has the probability {(1 - y[-1].item()) / 2:.4f}")
+        optimizer.zero_grad()
+        (y[-1] + 2e-3 * pulse.square().mean() + 0.05 * pulse.diff().square().mean()).backward()
+        optimizer.step()
+    if options.plot:
+        draw(curves, options.plot)
+    return curves
 
-    with torch.no_grad():
-        reached, times = order(quench).item(), (torch.arange(steps) + 0.5) * quench.dt
-        fields = [pulse(time).item() for time in times]
-    print(f"final ⟨XX⟩ = {reached:.4f}, with the pulse\n{'t':>6} {'g(t)':>7}")
-    for time, field in zip(times, fields):
-        print(f"{time:6.3f} {field:7.3f}")
-    return reached, rival, fields
+
+def draw(curves, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for name, (pulse, y) in curves.items():
+        times = DT * torch.arange(len(y))
+        left.stairs(pulse, times, baseline=None, label=name)
+        right.plot(times, y, label=name)
+    left.set(xlabel="time", ylabel="field g on the qubit")
+    right.set(xlabel="time", ylabel="⟨Y⟩ of the qubit")
+    left.legend()
+    figure.savefig(path, dpi=130)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Time evolution of quantum chains by transverse contraction, in PyTorch."""
 
+from torch_transverse.algorithms.bath.influence import influence
 from torch_transverse.algorithms.cone.light_cone import LightCone
 from torch_transverse.algorithms.converge.observables import converge
 from torch_transverse.algorithms.converge.rates import converge_echo, converge_rate
@@ -8,6 +9,7 @@ from torch_transverse.algorithms.correlator.spectrum import structure_factor
 from torch_transverse.algorithms.equilibrium.states import ground_state, thermal_state
 from torch_transverse.algorithms.finite.amplitude import finite_amplitude
 from torch_transverse.algorithms.finite.chain import FiniteChain
+from torch_transverse.algorithms.graph.propagation import BeliefPropagation
 from torch_transverse.algorithms.power.echo import LoschmidtEcho
 from torch_transverse.algorithms.power.method import PowerMethod
 from torch_transverse.algorithms.tebd.algorithm import TEBD
@@ -15,7 +17,7 @@ from torch_transverse.algorithms.transport.transport import transport
 from torch_transverse.analysis import entropies, plots
 from torch_transverse.boundary.truncate import Truncated, truncate
 from torch_transverse.boundary.truncation import Truncation
-from torch_transverse.models import sites
+from torch_transverse.models import graphs, sites
 from torch_transverse.models.circuits import Brickwork, MPOCircuit, StepTensors
 from torch_transverse.models.couplings import Batch, PerSite
 from torch_transverse.models.hamiltonian import Hamiltonian
@@ -36,6 +38,7 @@ from torch_transverse.results.amplitudes import (
     PowerStep,
 )
 from torch_transverse.results.equilibrium import Equilibrium, StructureFactor, Transport
+from torch_transverse.results.influence import Influence
 from torch_transverse.results.observables import Correlation, Result, Step
 from torch_transverse.results.record import load
 from torch_transverse.runtime.health import AccuracyWarning
@@ -109,6 +112,10 @@ __all__ = [
     "plots",
     "sites",
     "truncate",
+    "influence",
+    "Influence",
+    "BeliefPropagation",
+    "graphs",
     "structure_factor",
     "ground_state",
     "thermal_state",

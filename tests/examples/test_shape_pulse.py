@@ -1,15 +1,10 @@
-"""The shaped pulse beats every constant field, in dense evolution too."""
-
 import pytest
 
 from examples import shape_pulse
-from tests.oracles import dense
 
 
-def test_pulse_builds_order(device):
-    reached, rival, fields = shape_pulse.main(["--quick", "--device", str(device)])
-    state, dt = dense.product_state([[1, 0]], 12), shape_pulse.DURATION / len(fields)
-    for g in fields:
-        state = dense.apply_gates(dense.ising_gates(1, g, 0, dt, 12, ring=True), state)
-    assert reached == pytest.approx(dense.expectation(state, "XX").real, abs=1e-5)
-    assert reached > rival + 0.05
+@pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning")
+def test_the_shaped_pulse_beats_the_plain_one(tmp_path):
+    curves = shape_pulse.main(["--quick", "--device", "cpu", "--plot", str(tmp_path / "p.png")])
+    plain, shaped = (float(y[-1]) for _, y in curves.values())
+    assert shaped < min(-0.9, plain - 0.1) and (tmp_path / "p.png").stat().st_size

@@ -12,7 +12,8 @@ from torch_transverse import inputs
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import Observable, Overflow, parse_observables
-from torch_transverse.networks.quench import Quench, placed, recipe_of
+from torch_transverse.networks.quench import Quench, placed
+from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.results.files import PathLike
 from torch_transverse.results.observables import Result, Step, collect
@@ -35,6 +36,7 @@ class Evolution(Resumable[Step, Result]):
     """
 
     _overflowed = False
+    _recipe_of = staticmethod(recipe_of)
 
     @full_precision
     def __init__(
@@ -51,7 +53,9 @@ class Evolution(Resumable[Step, Result]):
         self.quench: Quench = inputs.instance(quench, "quench", Quench)
         self.steps = inputs.whole_number(steps, "steps")
         self.truncation = truncation_or_default(truncation)
-        recipe = recipe_of(placed(quench, self.truncation.max_bond, self._is_folded), self.steps)
+        recipe = self._recipe_of(
+            placed(quench, self.truncation.max_bond, self._is_folded), self.steps
+        )
         self._observables = measured = parse_observables(observables, quench.model, recipe.chain)
         specs = {name: observable.spec for name, observable in measured.items()}
         arguments = {"steps": self.steps, "observables": specs, "truncation": self.truncation}
@@ -90,9 +94,10 @@ def step_record(
     """A record from arrays with a leading batch axis, which a single run does not show."""
     member = slice(None) if recipe.batch is not None else 0
     shown = {name: value[member] for name, value in values.items()}
+    shown_axes = int(recipe.batch is not None)
     if (top := shown.pop(_OVERFLOW, None)) is not None:
         top = top.detach().real
-        more["overflow"] = top.amax(-1) if recipe.chain.sites else top
+        more["overflow"] = top.amax(-1) if top.ndim > shown_axes else top
     return Step(index, index * recipe.dt, shown, bond, discarded[member].clone(), **more)
 
 
@@ -115,7 +120,7 @@ def warn_if_filled(time: float, weights: Tensor) -> bool:
 def _overflow(quench: Quench, recipe: Recipe) -> Observables:
     if not quench.model._site.truncated:
         return {}
-    cell = 1 if quench.sites else math.lcm(recipe.state.cell, quench.model.cell)
+    cell = 1 if quench.sites or quench.graph else math.lcm(recipe.state.cell, quench.model.cell)
     return {_OVERFLOW: Overflow(None, _OVERFLOW, quench.model, recipe.chain, cell)}
 
 

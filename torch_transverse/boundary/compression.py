@@ -269,7 +269,7 @@ def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut
         scales = scales or [(column.bottom * column.top).sum(1).abs()[:, None, None]]
         log_scale = vector.log_scale + torch.cat(scales, 1).log().sum((1, 2))
         vectors.append(Boundary(made[::-1], log_scale))
-    return Compressed(vectors, *_spectra(cuts[-2::-1], vectors[0].log_scale))
+    return Compressed(vectors, *spectra(cuts[-2::-1], vectors[0].log_scale))
 
 
 def _block(product: Product, t: int, carry: Tensor) -> Tensor:
@@ -286,7 +286,7 @@ def _block(product: Product, t: int, carry: Tensor) -> Tensor:
     return x.view(batch, -1, block.shape[1] * future)
 
 
-def _spectra(cuts: Sequence[Cut], like: Tensor) -> tuple[Tensor, Tensor]:
+def spectra(cuts: Sequence[Cut], like: Tensor) -> tuple[Tensor, Tensor]:
     """The kept weights, filled up with zeros, and the shares of all cuts at once."""
     if not cuts:
         return like.new_zeros(len(like), 0, 0), like.new_zeros(len(like), 0)

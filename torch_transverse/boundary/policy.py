@@ -17,6 +17,7 @@ A named method is applied as it stands.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,6 +42,8 @@ from torch_transverse.networks.recipe import Recipe
 
 _CUTOFF = 1e-15  # of the RDM's weights, which are squares: it leaves errors of about 1e-7
 _NOISE = 10  # times the precision squared: the least weight that single precision resolves
+_HIDDEN = 1e-4  # a mild damping may lower a weight by this factor
+_COSTLY_STAR = 2**10  # entries of one star, beyond which its RDM costs more than all else
 _LOSSLESS = 1e3  # times the precision: amplitudes below this are the rounding of a whole sweep
 _COARSE = 1e-6  # a share dropped whose error is ten times that of single precision, or more
 _BEARABLE = 1e-13  # a share that the RDM of a boundary with operators may drop before it gives way
@@ -96,6 +99,13 @@ class Policy:
         if self.truncation.method == "rdm":
             return self.truncation
         return replace(self.by_rdm, solver="qr" if uses_subspace(self.truncation) else "full")
+
+    def for_any_partner(self) -> "Policy":
+        """With a default cutoff that allows for what the mild damping of such boundaries hides."""
+        if not self.staged or self.truncation.cutoff is not None:
+            return self
+        cutoff = max(_CUTOFF * _HIDDEN, _NOISE * torch.finfo(self.grid.space.dtype).eps ** 2)
+        return replace(self, truncation=replace(self.truncation, cutoff=cutoff))
 
     def gauge(self, damping: float, single: bool = False) -> Grid:
         """The network at a damping."""
@@ -246,6 +256,30 @@ class Policy:
     @cached_property
     def _parities(self) -> list[list[Tensor]] | None:
         return leg_parities(self.grid) if self.sectors and self.grid.space.real else None
+
+
+class Stage(NamedTuple):
+    """The same stages on a graph: how the messages of an edge are cut, and in which precision."""
+
+    truncation: Truncation
+    by_rdm: bool
+    single: bool
+
+    def is_outgrown(self, new: Compressed) -> bool:
+        """Whether what the RDM has made calls for the second stage."""
+        return self.truncation.method == "auto" and bool(new.discarded.min() > _BEARABLE)
+
+
+def junction_stage(
+    truncation: Truncation, full: bool, discarded: Tensor | None = None, entries: int = 0
+) -> Stage:
+    """After the RTM has taken over or not, with the latest share dropped and the size of a star."""
+    if truncation.method != "auto":
+        return Stage(truncation, truncation.method == "rdm", False)
+    coarse = full and discarded is not None and bool(discarded.min() > _COARSE)
+    if full or entries > _COSTLY_STAR:
+        return Stage(truncation, False, coarse)
+    return Stage(replace(truncation, solver="full"), True, False)
 
 
 def require_suitable(truncation: Truncation, grid: Grid, operator: bool = False) -> None:

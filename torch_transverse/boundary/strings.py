@@ -24,9 +24,7 @@ def long_strings(observables: Mapping[str, Observable], grid: Grid) -> dict[str,
         term, *others = observable.terms()
         dim, trained = observable.model.dim, any(f.requires_grad for f in term.factors)
         long = len(term.factors) > 2 and dim ** (2 * term.width(dim)) > _LARGEST_WINDOW
-        if long and not (
-            others or observable.is_energy or trained or (grid.sources and not grid.sites)
-        ):
+        if long and not (others or observable.is_energy or trained or grid.sources):
             found[name] = observable
     return found
 

@@ -19,6 +19,7 @@ class Chain:
         device: Where the run's arrays are.
         dtype: Their complex dtype.
         sites: The number of sites. None is the infinite chain.
+        edges: If leads join it, the one-site terms [batch, d, d] that they put on its two ends.
 
     Example:
         >>> chain = tt.models.Chain(torch.device("cpu"), torch.complex128)
@@ -29,6 +30,7 @@ class Chain:
     device: torch.device
     dtype: torch.dtype
     sites: int | None = None
+    edges: tuple[Tensor | None, Tensor | None] | None = None
 
 
 def place(array: Tensor | np.ndarray, chain: Chain) -> Tensor:

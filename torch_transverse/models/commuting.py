@@ -23,7 +23,7 @@ def colours(bonds: Sequence[Tensor], dim: int, chain: Chain, given: Sequence[Ten
     """
     width, count = round(math.log(bonds[0].shape[1], dim)), len(bonds)
     terms = [_scaled(bond, whole) for bond, whole in zip(bonds, given or bonds)]
-    last = math.inf if chain.sites is None else chain.sites - width
+    last = math.inf if chain.sites is None or chain.edges else chain.sites - width
 
     def clash(distance: int) -> bool:
         pairs = [(terms[x], terms[(x + distance) % count]) for x in range(count)]

@@ -24,8 +24,10 @@ from torch_transverse.models.splitting import (
     Cell,
     between_fields,
     brickwork_rows,
+    one_site_parts,
     separated,
     shared,
+    with_edges,
 )
 from torch_transverse.models.strings import even_factors
 from torch_transverse.models.terms import Term
@@ -68,6 +70,8 @@ class Hamiltonian(BondModel):
         -0.5
     """
 
+    _takes_edges = True
+
     @full_precision
     def __init__(self, terms: Sequence[Sequence[Any]], site: Site | str | None = None) -> None:
         self.site = self._site = parse_site(site)
@@ -87,17 +91,16 @@ class Hamiltonian(BondModel):
 
     def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
         bonds, typical = self._bonds(time, chain), self._bonds(None, chain)
+        every = with_edges(self._fields(time, chain), chain)
         if not bonds:
-            return between_fields([], self._fields(time, chain), 2 * dt)[:1]
+            return between_fields([], every, 2 * dt)[:1]
         count, fields = colours(typical, self.dim, chain), self._kept(chain, 1)
         if count == 2 and bonds[0].shape[1] == self.dim**2:
             if self._commuting(chain):
-                bonds, merged = separated(bonds, self._fields(time, chain), chain)
-                return between_fields(brickwork_rows(bonds, dt, chain, self.dim, 1), merged, dt)
+                bonds, every = separated(bonds, every, chain)
+                return between_fields(brickwork_rows(bonds, dt, chain, self.dim, 1), every, dt)
             # Inside the gates of a brickwork, the fields cause a smaller error of the time step.
-            return brickwork_rows(
-                shared(bonds, self._fields(time, chain), chain), dt, chain, self.dim
-            )
+            return brickwork_rows(shared(bonds, every, chain), dt, chain, self.dim)
         rows = brickwork_rows(bonds, dt, chain, self.dim, count)
         # A field that commutes with every gate joins them, and adds no error of the time step.
         inner = [
@@ -106,7 +109,18 @@ class Hamiltonian(BondModel):
         for group in (inner, [t for t in fields if not any(t is other for other in inner)]):
             if group:
                 rows = between_fields(rows, _hermitian_part(self._sum(group, time, chain)), dt)
+        if any(edge is not None for edge in chain.edges or ()):
+            rows = between_fields(rows, with_edges((0 * every[0],), chain), dt)
         return rows
+
+    def _beside_gates(self, time: float, chain: Chain) -> list[tuple[Tensor, Tensor]]:
+        typical = self._bonds(None, chain)
+        if not typical or colours(typical, self.dim, chain) == 1:
+            return []
+        if self._commuting(chain):
+            return one_site_parts(self._bonds(time, chain), self.dim)
+        fields = self._fields(time, chain) if self._kept(chain, 1) else ()
+        return [(-a / 2, -b / 2) for a, b in zip(fields, fields[1:] + fields[:1])]
 
     def settings(self) -> dict[str, Any]:
         terms = [(t.coupling.value, t.operator, *["+hc"] * t.plus_adjoint) for t in self._terms]

@@ -50,6 +50,7 @@ class Model(ABC):
     is_circuit: bool = False
     orders: tuple[int, ...] = (2, 4)
     _couplings: tuple[Coupling, ...] = ()
+    _takes_edges = False  # whether `rows` adds `chain.edges` to its fields
 
     def __init__(self, dim: int, couplings: Sequence[Coupling] = ()) -> None:
         self.dim = dim

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_transverse.models.arrays import hermitian
 from torch_transverse.models.chain import Chain
-from torch_transverse.models.commuting import colours, is_negligible
+from torch_transverse.models.commuting import colours
 from torch_transverse.models.couplings import (
     Coupling,
     require_shape,
@@ -20,8 +20,10 @@ from torch_transverse.models.splitting import (
     Cell,
     between_fields,
     brickwork_rows,
+    one_site_parts,
     separate,
     separated,
+    with_edges,
 )
 
 
@@ -48,6 +50,8 @@ class NearestNeighbor(BondModel):
         0.291927
     """
 
+    _takes_edges = True
+
     def __init__(self, bond: Any, field: Any = None) -> None:
         self._bond = Coupling(bond, "bond", 2, _hermitian, two_site_matrix)
         dim = site_dimension(self._bond, sites=2)
@@ -58,12 +62,15 @@ class NearestNeighbor(BondModel):
 
     def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
         given = self._bonds(time, chain)
-        bonds, fields = separated(given, self._fields(time, chain), chain)
+        bonds, fields = separated(given, with_edges(self._fields(time, chain), chain), chain)
         rows = brickwork_rows(bonds, dt, chain, self.dim, 1 if self._commuting(chain) else 2)
-        bare = self._bond.is_fixed and not self._field
-        if bare and all(is_negligible(p, b) for b in given for p in separate(b, self.dim)[1:]):
+        bare = self._bond.is_fixed and not (self._field or chain.edges)
+        if bare and not one_site_parts(given, self.dim):
             return rows
         return between_fields(rows, fields, dt)
+
+    def _beside_gates(self, time: float, chain: Chain) -> list[tuple[Tensor, Tensor]]:
+        return one_site_parts(self._bonds(time, chain), self.dim)
 
     def _commuting(self, chain: Chain) -> bool:
         if not self._bond.is_fixed:

@@ -13,6 +13,7 @@ from torch_transverse.linalg.factorisations import singular_values, spectral_nor
 from torch_transverse.linalg.fallback import divided, magnitude
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.chain import Chain, place, repeated
+from torch_transverse.models.commuting import is_negligible
 from torch_transverse.models.couplings import Coupling
 from torch_transverse.models.model import Model
 from torch_transverse.models.rows import Gates, OnSite, Row
@@ -35,6 +36,10 @@ class BondModel(Model):
     def _commuting(self, chain: Chain) -> bool:
         """Whether the bonds are known to be on two sites, with interactions that commute."""
         return False
+
+    def _beside_gates(self, time: float, chain: Chain) -> list[tuple[Tensor, Tensor]]:
+        """For each bond, what its gates lack of it on its left and its right site, if anything."""
+        return []
 
     def speed(self, time: float, chain: Chain) -> float:
         with torch.no_grad():
@@ -129,6 +134,25 @@ def separated(bonds: Cell, fields: Cell, chain: Chain) -> tuple[Cell, Cell]:
             field = field + rights[(x - 1) % len(rights)]
         moved.append(field)
     return interactions, tuple(moved)
+
+
+def one_site_parts(bonds: Cell, dim: int) -> list[tuple[Tensor, Tensor]]:
+    """Those that `separated` takes out of each bond; none if they are all constant and zero."""
+    parts = [separate(bond, dim)[1:] for bond in bonds]
+    zero = all(
+        is_negligible(p, b) and not b.requires_grad for b, both in zip(bonds, parts) for p in both
+    )
+    return [] if zero else parts
+
+
+def with_edges(fields: Cell, chain: Chain) -> Cell:
+    """The fields, with those that leads put on the ends of the chain."""
+    if chain.edges is None or chain.sites is None:
+        return fields
+    every = list(repeated(fields, chain.sites))
+    for x, edge in zip((0, -1), chain.edges):
+        every[x] = every[x] if edge is None else every[x] + edge
+    return tuple(every)
 
 
 def shared(bonds: Cell, fields: Cell, chain: Chain) -> Cell:

@@ -114,7 +114,7 @@ def _dissipator(jump: Tensor) -> Tensor:
 
 def _product(first: Row, second: Row, alike: bool) -> Row | None:
     """One row that acts as `first` and then `second`, or None if there is none."""
-    if isinstance(first, OnSite) and isinstance(second, OnSite):
+    if type(first) is OnSite and type(second) is OnSite:
         return OnSite(tuple(b @ a for a, b in paired(first.operators, second.operators)))
     if isinstance(first, Channel) and isinstance(second, Channel):
         return Channel(tuple(b @ a for a, b in paired(first.maps, second.maps)))
@@ -126,6 +126,8 @@ def _product(first: Row, second: Row, alike: bool) -> Row | None:
         return None
     # Products of gates that touch need not commute: XX gates times YY gates do not.
     used = [a is not None for a, _ in pairs]
+    if not (alike or any(used)):  # empty rows keep their places, for the gates of leads
+        return None
     if not alike and any(
         used[x] and used[(x + n) % length] for x in range(length) for n in range(1, first.width)
     ):

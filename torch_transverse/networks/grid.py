@@ -205,11 +205,7 @@ class Grid:
             return self.space.eye(1).real
 
         def make() -> Tensor:
-            strengths = layer.strengths(cut)
-            # Channels as strong as the strongest, as in a dual-unitary gate, stay undamped.
-            ratios = strengths / strengths.amax(1, keepdim=True)
-            w = ratios.nan_to_num(1.0).square().clamp(min=self.damping)
-            return (w[:, :, None] * w[:, None]).flatten(1) if self.space.folded else w
+            return channel_weights(layer.strengths(cut), self.damping, self.space)
 
         return self._cached(make, "weights", layer, cut % layer.cell)
 
@@ -256,6 +252,13 @@ class Grid:
         neighbour = Labelled(block.tensor[:, :, 0], (earlier, leg, later))
         closed = Labelled(below / below.sum(), [earlier]) * neighbour * Labelled(above, [later])
         return (closed.array(leg) * block.right)[:, :, None].expand(self.batch, -1, 1)
+
+
+def channel_weights(strengths: Tensor, damping: float, space: Space) -> Tensor:
+    """[batch, n]. Channels as strong as the strongest, as in a dual-unitary gate, stay undamped."""
+    ratios = strengths / strengths.amax(1, keepdim=True)
+    w = ratios.nan_to_num(1.0).square().clamp(min=damping)
+    return (w[:, :, None] * w[:, None]).flatten(1) if space.folded else w
 
 
 def _cleaned(tensor: Tensor) -> Tensor:

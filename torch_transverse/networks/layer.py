@@ -5,7 +5,7 @@ Every array has the legs [batch, in, left, right, out], with time running from `
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import Literal, NamedTuple
 
@@ -141,6 +141,10 @@ class RowLayer(Layer):
     def adopt(self, splits: Sequence[tuple]) -> None:
         """Use the `splits` of an equal layer from now on."""
         self._splits = dict(zip(self._gates(), splits, strict=True))
+
+    def know(self, splits: Mapping[torch.Tensor, tuple]) -> None:
+        """The same for those of its gates that are among `splits`."""
+        self._splits |= {gate: splits[gate] for gate in self._gates() if gate in splits}
 
     def _gates(self) -> list[torch.Tensor]:
         rows = [row for row in self.rows if isinstance(row, Gates)]

@@ -9,19 +9,26 @@ import torch
 from torch_transverse import inputs
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision, is_worth_a_card
-from torch_transverse.models.arrays import common_batch, describe
+from torch_transverse.models.arrays import describe
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.from_tenpy import hamiltonian_of, site_of
+from torch_transverse.models.graphs import Graph, parse_graph
 from torch_transverse.models.model import Model
 from torch_transverse.models.observables import Observable, parse_operator
-from torch_transverse.models.rows import MPORow
 from torch_transverse.models.states import parse_state
-from torch_transverse.models.step import parse_jumps, reading_times, step_rows
+from torch_transverse.models.step import parse_jumps, step_rows
 from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.networks.conversion import cell_arrays
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import RowLayer, Side, ends_of
-from torch_transverse.networks.recipe import Recipe, Step, strict_distance
+from torch_transverse.networks.reading import (
+    chain_of,
+    cooled,
+    graph_recipe,
+    recipe_of,
+    require_chain,
+)
+from torch_transverse.networks.recipe import Recipe
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import MPO, MPS
 
@@ -45,6 +52,8 @@ class Quench:
         order: The Trotter order, 2 or 4.
         jumps: On-site Lindblad operators L, for dρ/dt = -i[H, ρ] + Σ LρL† - {L†L, ρ}/2.
         sites: The length of an open chain. None is the infinite chain.
+        graph: In place of a chain, a list of edges, a NetworkX graph, or one of `tt.graphs`. The
+            model's fields act on every node, and its bonds on every edge.
 
     Raises:
         TypeError: If an argument is of the wrong kind, or a Hamiltonian comes without `dt`.
@@ -55,6 +64,7 @@ class Quench:
         2
     """
 
+    graph: Graph | None = None
     _may_move = False  # to the CPU, since the user has not named the device
 
     @full_precision
@@ -68,6 +78,7 @@ class Quench:
         order: int = 2,
         jumps: Any = (),
         sites: int | None = None,
+        graph: Any = None,
     ) -> None:
         self.model: Model = inputs.instance(model, "model", Model)
         if dt is None and not model.is_circuit:
@@ -85,8 +96,11 @@ class Quench:
             )
         self.order = inputs.whole_number(order, "order")
         self.sites = None if sites is None else inputs.whole_number(sites, "sites", 1)
-        with torch.no_grad():
-            self.batch = recipe_of(self, 1).batch  # reading one step checks all of the input
+        if graph is not None and sites is not None:
+            raise ValueError("give sites for a chain, or graph, but not both")
+        self.graph = None if graph is None else parse_graph(graph)
+        with torch.no_grad():  # reading one step checks all of the input
+            self.batch = (recipe_of if graph is None else graph_recipe)(self, 1).batch
 
     @classmethod
     def from_tenpy(cls, model: Any, psi: Any, dt: float, **options: Any) -> "Quench":
@@ -142,7 +156,7 @@ class Quench:
             end = parse_state(final, self.model._site, recipe.chain, "final")
         if parse_jumps(self.jumps, self.model._site, recipe.chain):
             recipe_of(self, 1).plain(end)  # refused even where there is no step to hold a jump
-        recipe = _cooled(self, recipe, cooling)
+        recipe = cooled(self, recipe, cooling)
         batched, grid = recipe.batch is not None or end.batch is not None, recipe.plain(end)
         network = Network(self, steps, grid, recipe, batched, None, cooling, final is None)
         if self._may_move:
@@ -184,7 +198,7 @@ class Quench:
             raise ValueError(
                 f"legs of {steps} and {back} steps cannot be folded; pass folded=False"
             )
-        longer = _cooled(self, recipe_of(self, max(steps, back)), cooling)
+        longer = cooled(self, recipe_of(self, max(steps, back)), cooling)
         recipe = (
             longer
             if back <= steps
@@ -212,6 +226,7 @@ class Quench:
         Raises:
             ValueError: If the quench has jumps.
         """
+        require_chain(self)
         sites = inputs.whole_number(sites, "sites", 2)
         if parse_jumps(self.jumps, self.model._site, chain_of(self)):
             raise ValueError("a step with jumps acts on density matrices, and is no MPO on states")
@@ -223,7 +238,7 @@ class Quench:
 
     def __repr__(self) -> str:
         parts = [repr(self.model), f"state={describe(self.state)}", f"dt={self.dt:g}"]
-        defaults = {"order": 2, "sites": None, "dtype": torch.complex128}
+        defaults = {"order": 2, "sites": None, "graph": None, "dtype": torch.complex128}
         parts += [f"{k}={getattr(self, k)}" for k, v in defaults.items() if getattr(self, k) != v]
         if jumps := parse_jumps(self.jumps, self.model._site, chain_of(self)):
             parts.append(f"{len(jumps)} jumps")
@@ -311,47 +326,3 @@ def _on_host(quench: Quench) -> Quench:
     twin = copy(quench)
     twin.device, twin._may_move = _HOST, False
     return twin
-
-
-def chain_of(quench: Quench) -> Chain:
-    """Where and on how many sites a quench's arrays are made."""
-    return Chain(quench.device, quench.dtype, quench.sites)
-
-
-def recipe_of(quench: Quench, steps: int) -> Recipe:
-    """The quench's parameters as they are now, for `steps` steps."""
-    model, chain, dt = quench.model, chain_of(quench), quench.dt
-    state = parse_state(quench.state, model._site, chain)
-    model._meet(dt / 2)
-    jumps = parse_jumps(quench.jumps, model._site, chain, dt)
-    driven = model.driven or any(jump.driven for jump in jumps)
-    made = [_step(quench, index, dt) for index in range(steps if driven else min(steps, 1))]
-    distances = [
-        _distance(step, model.speed((index + 0.5) * dt, chain) * abs(dt))
-        for index, step in enumerate(made)
-    ]
-    sizes = [("the model", model.batch), ("state", state.batch)]
-    batch = common_batch(sizes + [(jump.name, jump.batch) for jump in jumps])
-    repeats = 1 if driven else steps
-    times = reading_times(steps, dt)
-    return Recipe(model.dim, dt, chain, state, made * repeats, distances * repeats, times, batch)
-
-
-def _cooled(quench: Quench, recipe: Recipe, count: int) -> Recipe:
-    return (
-        replace(recipe, cooling=[_step(quench, 0, -1j * abs(quench.dt))] * count)
-        if count
-        else recipe
-    )
-
-
-def _step(quench: Quench, index: int, dt: complex) -> Step:
-    chain = chain_of(quench)
-    jumps = parse_jumps(quench.jumps, quench.model._site, chain, quench.dt)
-    return tuple(step_rows(quench.model, index, dt, quench.order, jumps, chain))
-
-
-def _distance(step: Step, estimate: float) -> float:
-    """The spread during a step. Gates bound it strictly; the MPO of a Hamiltonian does not."""
-    unbounded = any(isinstance(row, MPORow) for row in step) and estimate < float("inf")
-    return estimate if unbounded else min(estimate, strict_distance(step))

@@ -32,6 +32,7 @@ class Recipe:
         times: Where a driven observable is read, for the steps 0, 1, ….
         batch: The size of the user's batch, or None.
         cooling: Steps in imaginary time that come first; in an amplitude they also come last.
+        joined: Whether the rows of a finite chain go on into leads, so that its grid has no ends.
     """
 
     dim: int
@@ -43,6 +44,7 @@ class Recipe:
     times: Sequence[float]
     batch: int | None
     cooling: Sequence[Step] = ()
+    joined: bool = False
 
     @property
     def cell(self) -> int:
@@ -99,7 +101,7 @@ class Recipe:
         layers, heights = self._stacked(foot, [*self.cooling, *self.steps], space, {})
         tops, size = (space.trace(self.dim),), self.batch or 1
         scale = 2 * len(self.cooling) * sum(log_size(r) for step in self.cooling[:1] for r in step)
-        sites, sources = self.chain.sites, self.sources()
+        sites, sources = None if self.joined else self.chain.sites, self.sources()
         return Grid(layers, heights, bottoms, tops, space, size, sites, sources, log_size=scale)
 
     def plain(self, final: State, back: Sequence[Step] | None = None) -> Grid:

@@ -66,6 +66,10 @@ class Space:
         images = (gate[:, None] @ units @ gate[:, None].mH).flatten(2)
         return self.stored(units.flatten(1).conj() @ images.mT)
 
+    def fold_channel(self, channel: torch.Tensor) -> torch.Tensor:
+        """The same for a map on one site's density matrix, flattened row by row."""
+        return self.rotate(channel.mT[:, :, None, None])[:, :, 0, 0].mT
+
     def rotate(self, ww: torch.Tensor) -> torch.Tensor:
         """A folded tensor [batch, in, left, right, out], from matrix units to this basis."""
         if not self.real:

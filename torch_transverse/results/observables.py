@@ -67,6 +67,8 @@ class Result(CheckedSeries):
         trusted_until: The last time before a health check failed or the tolerance was missed.
         settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
+        exact_until: On a graph, the last time before a loop matters; else None. Later values are
+            an approximation that no bond improves.
 
     Example:
         >>> result = tt.TEBD(tt.Quench(tt.Ising(J=1, g=[0.5, 1.5]), "up", 0.1), 5, "Z").run()
@@ -86,6 +88,7 @@ class Result(CheckedSeries):
     trusted_until: float = entry(merge=earliest, default=0.0)
     settings: dict[str, Any] = settings_entry()
     version: str = version_entry()
+    exact_until: float | None = entry(default=None)
 
     def plot(self, observable: str | None = None, ax: Any = None) -> Any:
         """Draw curves, or a map if the observable, or else the first one, has an axis of sites.

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.models.couplings import Batch, PerSite
+from torch_transverse.models.graphs import Graph
 from torch_transverse.models.sites import KINDS, Site
 from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.networks.ends import Adjoint, Foot
@@ -14,6 +15,7 @@ storable(Batch, lambda batch: {"entries": batch.entries})
 storable(PerSite, lambda cell: {"entries": cell.entries})
 storable(UniformMPS, lambda state: {"tensors": state.tensors})
 storable(Truncation)
+storable(Graph)
 for _kind in (Site, *KINDS.values()):
     storable(_kind, _kind.settings)
 
@@ -22,7 +24,8 @@ def quench_arguments(quench: Quench) -> dict[str, Any]:
     """Those of its constructor, but for the device."""
     names = ("model", "state", "dt", "order", "jumps", "sites")
     dtype = str(quench.dtype).removeprefix("torch.")
-    return {**{name: getattr(quench, name) for name in names}, "dtype": dtype}
+    graph = {} if quench.graph is None else {"graph": quench.graph}
+    return {**{name: getattr(quench, name) for name in names}, "dtype": dtype, **graph}
 
 
 def quench_data(quench: Quench) -> dict[str, Any]:

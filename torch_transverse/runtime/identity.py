@@ -37,6 +37,10 @@ def rebuilt_quench(data: dict[str, Any], given: Quench | None, device: Any) -> Q
                 raise ValueError(
                     f"quench must have the stored run's {name}={data[name]}, got {arguments[name]}"
                 )
+        if ("graph" in data and decode(data["graph"], given.device).edges) != (
+            given.graph is not None and given.graph.edges
+        ):
+            raise ValueError("quench must have the stored run's graph")
         if device is None:
             return given
     return Quench(**{**arguments, "dtype": _DTYPES[data["dtype"]]}, device=device)

@@ -166,13 +166,19 @@ def test_memory_guard(device, monkeypatch):
         tt.FiniteChain(chaotic(device).quench, 20).run()
 
 
-def test_gradient_is_refused_for_the_quench_and_given_for_the_operator(device):
+def test_gradients_of_the_quench_and_of_the_operator(device):
     g = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
     chain = tt.FiniteChain(tt.Quench(tt.Ising(1, g), "up", DT, device, sites=3), 2)
     with torch.no_grad():
         result = chain.run()
-    with pytest.raises(NotImplementedError, match="FiniteChain gives no gradient"):
-        chain.result.values["Z"].real.sum().backward()
+    chain.result.values["Z"][2, 1].real.backward()
+    kets = (
+        dense.apply_gates(
+            2 * dense.ising_gates(1, 0.7 + s, 0, DT, 3), dense.product_state([[1, 0]], 3)
+        )
+        for s in (1e-5, -1e-5)
+    )
+    assert abs(g.grad - np.subtract(*(dense.expectation(k, "Z", 1) for k in kets)) / 2e-5) < 1e-9
     operator = torch.zeros(2, 2, dtype=torch.float64, requires_grad=True)
     fixed = tt.Quench(tt.Ising(1, 0.7), "up", DT, device, sites=3)
     with warnings.catch_warnings():

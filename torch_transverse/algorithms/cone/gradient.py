@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.shape import Shape
-from torch_transverse.algorithms.cone.tangents import Tangents, differentiable_arrays
+from torch_transverse.algorithms.cone.tangents import Tangents, differentiable_arrays, live_sites
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.compression import compress_alone, compress_squared
@@ -45,13 +45,18 @@ class Sensitivity:
 
     However a loss is summed from single steps, one backward pass then serves all of them.
 
+    Args:
+        strip: The sites of a finite chain.
+
     Attributes:
         zeros: For each window, [batch, step, n] with the derivative of its components.
     """
 
-    def __init__(self, policy: Policy, shape: Shape, windows: Sequence[Window]) -> None:
-        self.policy, self.shape, grid = policy, shape, policy.grid
-        self._arrays, self.zeros = differentiable_arrays(grid), {}
+    def __init__(
+        self, policy: Policy, shape: Shape, windows: Sequence[Window], strip: range | None = None
+    ) -> None:
+        self.policy, self.shape, self.strip, grid = policy, shape, strip, policy.grid
+        self._arrays, self.zeros = differentiable_arrays(grid, strip), {}
         for window in windows:
             size = grid.tops[0].shape[1] ** window.width
             zeros = grid.tops[0].new_zeros(grid.batch, len(grid.heights), size)
@@ -63,7 +68,7 @@ class Sensitivity:
         self.tip = max(depth - _SPARE_TIP, min(depth, _LEAST_TIP)) if boundaries.full else depth
 
     def _pullback(self, window: Window, weights: Tensor) -> list[Tensor | None]:
-        tangents = Tangents(self.policy.grid, self._arrays)
+        tangents = Tangents(self.policy.grid, self._arrays, self.strip)
         if used := torch.nonzero(weights.abs().amax((0, 2)) != 0).flatten().tolist():
             pullback = Pullback(self, tangents, window, weights[:, : used[-1] + 1])
             pullback.run()
@@ -99,10 +104,11 @@ class Pullback:
         """Add every cut's share."""
         site, width = self.window
         for cut in range(site + 2 - self.grid.span, site + width + 1):
-            self._near(cut)
+            if self.cone.strip is None or cut in self.cone.strip:
+                self._near(cut)
         weights, scale = self._connected()
         mirrored = _reversed_sites(weights, width)
-        pairs = self.grid.cell == 1 and self.grid.span == 2
+        pairs = self.grid.cell == 1 and self.grid.span == 2 and self.cone.strip is None
         if self.grid.symmetric and pairs and torch.equal(mirrored, weights):
             self._far("right", weights, scale, both=True)
         else:
@@ -112,13 +118,13 @@ class Pullback:
     def _near(self, cut: int) -> None:
         """A cut in or beside the window: differentiate the reading itself."""
         (site, width), height = self.window, self.grid.heights[self.last]
-        live = range(cut - 1, cut - 1 + self.grid.span)
+        live = live_sites(self.grid, cut, self.cone.strip)
         start, stop = min(site, live.start), max(site + width, live.stop)
         trace = window_trace(self.grid, 1)
         weights = kron([trace] * (site - start) + [self.weights] + [trace] * (stop - site - width))
         with torch.enable_grad():
             columns = [self.grid.column(x, height) for x in range(start, stop) if x not in live[1:]]
-            columns[cut - 1 - start] = self.tangents.column(self.grid, cut, height)
+            columns[live.start - start] = self.tangents.column(self.grid, cut, height)
             self.tangents.add((self._read(start, stop, columns) * weights).sum())
 
     def _connected(self) -> tuple[Tensor, Tensor]:
@@ -148,11 +154,17 @@ class Pullback:
         behind = facing(self._source(weights))
         for distance, height in enumerate(self._heights()):
             cut = edge + step * distance
+            own = min(cut, cut + grid.span * step) + 1  # the cut whose columns lie next outwards
+            if self.cone.strip is not None and own not in self.cone.strip:
+                return
+            live = live_sites(grid, own, self.cone.strip)
             pushed = self._pushed(pushed, behind).shortened(grid.traces(cut, inward), height)
-            behind, outer = beyond(cut, height), self._vector(side, cut + grid.span * step, height)
+            behind, outer = (
+                beyond(cut, height),
+                self._vector(side, live.stop if step > 0 else live.start, height),
+            )
             with torch.enable_grad():
-                first = min(cut, cut + grid.span * step)
-                pair = facing(self.tangents.column(grid, first + 1, height, both))
+                pair = facing(self.tangents.column(grid, own, height, both))
                 value = Environments(pushed, [pair], outer).value
                 self.tangents.add((value * scale).sum() * (1 + both))
 
@@ -218,10 +230,10 @@ class Pullback:
 
     def _vector(self, side: Side, cut: int, height: int) -> Boundary:
         """The cone's vector at a cut, up to a height, and scaled so that tr ρ = 1."""
-        cut %= self.grid.cell
+        cut = cut if self.cone.strip else cut % self.grid.cell
         if (side, cut, height) not in self._vectors:
             whole, traces = (
-                self.cone.boundaries.around(cut)[side == "right"],
+                self.cone.boundaries.at(cut, side == "right"),
                 self.grid.traces(cut, side),
             )
             self._vectors[side, cut, height] = whole.shortened(traces, height).unit_trace(traces)

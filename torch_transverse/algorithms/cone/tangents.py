@@ -9,14 +9,21 @@ from torch_transverse.networks.grid import Grid
 _STEADY = 1e3  # times the precision: the rounding of a whole contraction and its backward pass
 
 
-def differentiable_arrays(grid: Grid) -> list[Tensor]:
-    """For each cut of the cell, the bottom and each distinct block of its columns as one.
+def live_sites(grid: Grid, cut: int, strip: range | None) -> range:
+    """The columns that hold what belongs to a cut, as far as they lie in a `strip`."""
+    start, stop = cut - 1, cut - 1 + grid.span
+    return range(start, stop) if strip is None else range(max(start, 0), min(stop, strip.stop))
+
+
+def differentiable_arrays(grid: Grid, strip: range | None) -> list[Tensor]:
+    """For each cut of the cell or the strip, the bottom and each distinct block of its columns.
 
     They carry the graph to the parameters, and are in the undamped gauge of `grid`.
     """
     arrays = []
-    for cut in range(grid.cell):
-        column = merged(grid.tangent(cut))
+    for cut in strip or range(grid.cell):
+        columns = grid.tangent(cut)
+        column = merged([columns[x - cut + 1] for x in live_sites(grid, cut, strip)])
         arrays += [column.bottom, *(block.tensor for block in dict.fromkeys(column.blocks))]
     return arrays
 
@@ -24,8 +31,8 @@ def differentiable_arrays(grid: Grid) -> list[Tensor]:
 class Tangents:
     """Copies of `differentiable_arrays` that gather the gradient during one backward pass."""
 
-    def __init__(self, grid: Grid, arrays: list[Tensor]) -> None:
-        self._layers = list(dict.fromkeys(grid.layers))
+    def __init__(self, grid: Grid, arrays: list[Tensor], strip: range | None) -> None:
+        self._strip, self._layers = strip, list(dict.fromkeys(grid.layers))
         self._leaves = [array.detach().requires_grad_(array.requires_grad) for array in arrays]
         self._increments: list[Tensor] = []
         self.gradients: list[Tensor | None] = [
@@ -39,7 +46,7 @@ class Tangents:
         if both:
             bottom = (bottom + _swapped(bottom, 1)) / 2
         leaves, blocks = dict(zip(self._layers, tensors)), {}
-        sites = range(cut - 1, cut - 1 + grid.span)
+        sites = live_sites(grid, cut, self._strip)
         sides = grid.weights(sites.start), grid.weights(sites.stop)
         metrics = grid.metrics(sites.start), grid.metrics(sites.stop)
         for layer, w_left, w_right, left, right in zip(grid.layers[:height], *sides, *metrics):

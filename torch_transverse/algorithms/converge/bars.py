@@ -19,6 +19,7 @@ from torch_transverse.algorithms.converge.estimate import (
 )
 from torch_transverse.algorithms.evolution import Evolution
 from torch_transverse.algorithms.finite.chain import FiniteChain
+from torch_transverse.algorithms.graph.propagation import BeliefPropagation
 from torch_transverse.algorithms.tebd.algorithm import TEBD, TEBDSolver
 from torch_transverse.models.observables import Observable
 from torch_transverse.models.step import reading_times
@@ -34,6 +35,7 @@ _SAME = 100  # times the precision: a revision by nothing but rounding
 _BAR = 3  # a bar over the error of the run before it
 # TEBD errs by the root of the weight that it drops, times these for kets and for mixed states.
 DROPPED = {False: 0.1, True: 4.0}
+_GRAPH, _UNRESOLVED = 2, 5  # the weights of the distance to the run before, and of the cutoff
 _SHARED = 4  # a power that leaves only ratios close to 1
 
 
@@ -117,6 +119,25 @@ def judge_chain(tol: float, chain: FiniteChain, coarser: Estimate | None) -> Ver
         return (SAFETY * worst if full else SAFETY * own.sqrt() * norm).expand_as(distance).clone()
 
     return _verdict(tol, chain, run, coarser, size, roomy=not full)
+
+
+def judge_graph(tol: float, run: BeliefPropagation, coarser: Estimate | None) -> Verdict[Estimate]:
+    """The error of the truncation alone; that of the loops is for `converge` to add."""
+    own = _without_bars(run)
+    own.settings["exact_until"] = run.exact_until
+    dropped = envelope(_discarded(own))[..., None, :]
+    roomy = not run._position.state.full and bool(dropped.max() < LOSSLESS)
+
+    def size(name: str, norm: Tensor) -> Tensor:
+        distance = own.distance(coarser, name)
+        least = dropped.clamp(max=LOSSLESS).sqrt() * norm * _UNRESOLVED
+        return (
+            (least if roomy else least + _GRAPH * distance.amax(-2, keepdim=True))
+            .expand_as(distance)
+            .clone()
+        )
+
+    return _verdict(tol, run, own, coarser, size, roomy)
 
 
 def norms(observable: Observable, quench: Quench, values: Tensor) -> Tensor:

@@ -12,19 +12,26 @@ from functools import cached_property, partial
 from typing import Any
 
 from torch_transverse.algorithms.cone.light_cone import LightCone
-from torch_transverse.algorithms.converge.bars import judge_chain, judge_cone, judge_tebd
+from torch_transverse.algorithms.converge.bars import (
+    judge_chain,
+    judge_cone,
+    judge_graph,
+    judge_tebd,
+)
 from torch_transverse.algorithms.converge.costs import SETUP, tebd_cost, transverse_cost
 from torch_transverse.algorithms.converge.estimate import Estimate, worst
 from torch_transverse.algorithms.evolution import Evolution, Observables
 from torch_transverse.algorithms.finite.chain import FiniteChain
+from torch_transverse.algorithms.graph.propagation import BeliefPropagation
 from torch_transverse.algorithms.tebd.algorithm import TEBD, TEBDSolver
 from torch_transverse.algorithms.tebd.folding import space_of
 from torch_transverse.boundary.truncation import Truncation
-from torch_transverse.networks.quench import Quench, recipe_of
+from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.ladder import FIRST_BOND, GROWTH, OUT_OF_TIME, Climb, Goal, climb
 
-ALGORITHMS = ("auto", "LightCone", "TEBD", "FiniteChain")
+ALGORITHMS = ("auto", "LightCone", "TEBD", "FiniteChain", "BeliefPropagation")
 
 _FIRST_SHARE = 1 / 3  # of the time: a first run has no bars without a second, larger one
 # Early truncations do the most harm, so the cutoff of TEBD rises as this power of the time.
@@ -36,6 +43,7 @@ _SECOND = 2  # the cost of the finer run, in scouts
 # Of the cone's cost: what the scout may spend whatever its forecast, and if that leaves some hope.
 _LEAST_TRIAL, _TRIAL = 0.04, 0.25
 _LOOSE, _LOW_BOND = 5e-4, 12  # from this tolerance on, the transverse algorithms start lower
+_GRAPH_BOND = 8  # the cost on a graph is a high power of the bond
 _LEAST_BOND = 6  # smaller ones are too close to each other to compare
 _FEWEST_STEPS = 3  # before which there is no forecast
 _HORIZON = 100  # spans of a forecast, beyond which its exponential could overflow
@@ -52,6 +60,10 @@ def over_bonds(
     """The best estimate by one of `ALGORITHMS`. A transverse one starts at the bond `first`."""
     problem, label = (quench, steps, observables), f"converge, dt={quench.dt:g}"
     first = first or (_LOW_BOND if goal.tol >= _LOOSE else FIRST_BOND)
+    if quench.graph is not None:
+        run_at, judge = partial(_run, BeliefPropagation, problem), partial(judge_graph, goal.tol)
+        *_, last = climb(goal, run_at, judge, label, _GRAPH_BOND, _FIRST_SHARE)
+        return _best([last], goal)
     cone, tebd = _Transverse(problem, goal, label, first), _Scouted(problem, goal, label)
     tracks: list[_Transverse | _Scouted] = [tebd, cone]
     if algorithm != "auto":

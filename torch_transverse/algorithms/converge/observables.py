@@ -8,11 +8,14 @@ import torch
 from torch_transverse import inputs
 from torch_transverse.algorithms.converge.bars import norms
 from torch_transverse.algorithms.converge.choice import ALGORITHMS, over_bonds
+from torch_transverse.algorithms.converge.estimate import Estimate
 from torch_transverse.algorithms.converge.trotter import continuum
 from torch_transverse.algorithms.evolution import warn_of_overflow
+from torch_transverse.algorithms.graph.propagation import LOOPS
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import parse_observables
-from torch_transverse.networks.quench import Network, Quench, chain_of, recipe_of
+from torch_transverse.networks.quench import Network, Quench
+from torch_transverse.networks.reading import chain_of, recipe_of
 from torch_transverse.results.observables import Result, collect
 from torch_transverse.runtime.health import warn
 from torch_transverse.runtime.ladder import Goal
@@ -37,7 +40,8 @@ def converge(
     says up to which time it is met, and the best values so far are returned.
 
     Args:
-        quench: The problem, on an infinite or a finite chain.
+        quench: The problem, on an infinite or a finite chain, or on a graph. There, no bar
+            but |value| + ‖O‖ holds after `exact_until`.
         steps: The number of steps.
         observables: As in `LightCone`.
         tol: The largest absolute error wanted, in every observable and at every time.
@@ -49,6 +53,7 @@ def converge(
         time_budget: The seconds after which no further column is begun. The result is shorter than
             `steps` if no run has ended by then.
         algorithm: "TEBD", or "LightCone" on an infinite chain and "FiniteChain" on a finite one.
+            A graph takes "BeliefPropagation".
             "auto" chooses from the growth of the entanglement, and takes the cone for a gradient.
 
     Returns:
@@ -67,11 +72,10 @@ def converge(
         raise TypeError("quench must be a Quench, got a Network; converge_rate takes an amplitude")
     finite = inputs.instance(quench, "quench", Quench).sites is not None
     algorithm = inputs.choice(algorithm, "algorithm", ALGORITHMS)
-    if algorithm not in ("auto", "TEBD") and finite != (algorithm == "FiniteChain"):
-        kind = "an infinite" if finite else "a finite"
-        raise ValueError(
-            f"algorithm={algorithm!r} needs {kind} chain, got sites={quench.sites}; use 'auto'"
-        )
+    own = "BeliefPropagation" if quench.graph else "FiniteChain" if finite else "LightCone"
+    if algorithm not in ("auto", own, "TEBD" * (quench.graph is None)):
+        kind = "a graph" if quench.graph else f"sites={quench.sites}"
+        raise ValueError(f"algorithm={algorithm!r} does not take a quench with {kind}; use 'auto'")
     steps = inputs.whole_number(steps, "steps")
     goal = Goal.checked(tol, max_bond, progress, time_budget)
     if (trotter := inputs.flag(trotter, "trotter")) and quench.model.is_circuit:
@@ -84,10 +88,12 @@ def converge(
     trained = [
         f for o in operators.values() for t in o.terms() for f in t.factors if f.requires_grad
     ]
-    if algorithm == "auto" and (trained or recipe_of(quench, steps).sources()):
-        algorithm = "FiniteChain" if finite else "LightCone"
+    if algorithm == "auto" and (quench.graph or trained or recipe_of(quench, steps).sources()):
+        algorithm = own
     observables = {name: operator.spec for name, operator in operators.items()}
     best = (continuum if trotter else over_bonds)(quench, steps, observables, goal, algorithm)
+    if (exact := best.settings.get("exact_until")) is not None:
+        best = _with_loops(best, exact)
     good, errors = best.within(goal.tol), {}
     for name, operator in operators.items():  # no value is further than this from the true one
         values = best.values(name)
@@ -106,4 +112,13 @@ def converge(
         )
         warn(f"converge meets tol={goal.tol:g} {held}: {best.obstacle}.")
     warn_of_overflow(best.steps)
-    return replace(result, entropies={}, errors=errors, converged=good > steps)
+    return replace(result, entropies={}, errors=errors, converged=good > steps, exact_until=exact)
+
+
+def _with_loops(best: Estimate, exact_until: float) -> Estimate:
+    """No bar holds once a loop matters."""
+    count = sum(abs(step.time) <= abs(exact_until) * (1 + 1e-12) for step in best.steps)
+    for errors in best.errors.values():
+        errors[..., count:] = torch.inf
+    obstacle = "; and ".join(filter(None, [best.obstacle, LOOPS * (count < len(best.steps))]))
+    return replace(best, obstacle=obstacle)

@@ -18,6 +18,7 @@ _OF_A_RUN = (
     "cutoff",
     "bonds",
     "damping",
+    "exact_until",
 )  # the settings that the finest run gives
 
 

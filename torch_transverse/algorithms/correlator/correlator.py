@@ -19,7 +19,8 @@ from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision
-from torch_transverse.networks.quench import Quench, placed, recipe_of
+from torch_transverse.networks.quench import Quench, placed
+from torch_transverse.networks.reading import recipe_of
 from torch_transverse.results.observables import Correlation
 from torch_transverse.runtime.driver import Bare, delivered
 from torch_transverse.runtime.health import earliest

@@ -30,7 +30,6 @@ from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.solver import Reading, Solver, Status
 
 _ROOM = 5 / 3  # the plain boundaries are made once and set the error, so they get more bond
-_HIDDEN = 1e-4  # damping may hide a weight by this factor, which the cutoff allows for
 _BACKGROUND = 8  # its cost, in columns of a route
 _QUIET_SITES = 4  # in a row, after which a signal that has died out does not come back
 
@@ -181,12 +180,7 @@ class Response(Solver[ResponseState]):
 
     @cached_property
     def _policy(self) -> Policy:
-        policy = Policy(self.recipe, self.grid, self.truncation)
-        if not policy.staged or self.truncation.cutoff is not None:
-            return policy
-        rounding = torch.finfo(self.grid.space.dtype).eps ** 2
-        cutoff = max((policy.by_rdm.cutoff or 0) * _HIDDEN, 10 * rounding)
-        return replace(policy, truncation=replace(self.truncation, cutoff=cutoff))
+        return Policy(self.recipe, self.grid, self.truncation).for_any_partner()
 
     @cached_property
     def _background(self) -> Any:

@@ -1,40 +1,37 @@
-"""Observables of an open chain: the solver, and the `FiniteChain` iterator."""
+"""The `FiniteChain` iterator: from the user's arguments and leads to a solver."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
-
-import torch
-from torch import Tensor
+import math
+from typing import Any
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.cone.state import check_string
-from torch_transverse.algorithms.evolution import Evolution, Observables, beyond_norm, step_record
-from torch_transverse.algorithms.finite.strip import Strip, StripState, check_mismatch
-from torch_transverse.boundary.measurement import Measurement
-from torch_transverse.boundary.policy import require_suitable
-from torch_transverse.boundary.readout import Window, neighbours, single_sites
-from torch_transverse.boundary.strings import long_strings, string_values
-from torch_transverse.boundary.truncation import Truncation
-from torch_transverse.linalg.autograd import refuse
-from torch_transverse.models.observables import Observable
-from torch_transverse.networks.grid import Grid
+from torch_transverse.algorithms.bath.influence import influence
+from torch_transverse.algorithms.bath.lead import Lead
+from torch_transverse.algorithms.evolution import Evolution, Observables
+from torch_transverse.algorithms.finite.open_chain import open_chain
+from torch_transverse.algorithms.finite.whole import Whole
+from torch_transverse.boundary.truncation import Truncation, truncation_or_default
+from torch_transverse.models.arrays import common_batch
+from torch_transverse.networks.layer import SIDES
+from torch_transverse.networks.leads import NO_LEAD, joined
 from torch_transverse.networks.quench import Quench
 from torch_transverse.networks.recipe import Recipe
+from torch_transverse.networks.space import Space
+from torch_transverse.results.codec import encode
 from torch_transverse.results.files import PathLike
+from torch_transverse.results.influence import Influence
 from torch_transverse.runtime.checkpoint import EVERY
-from torch_transverse.runtime.solver import Reading, Solver
+from torch_transverse.runtime.health import Fault, earliest
+from torch_transverse.runtime.solver import Solver
 
-_NO_GRADIENT = (
-    "FiniteChain gives no gradient with respect to the quench; LightCone does on an infinite "
-    "chain, and finite_amplitude on a finite one"
-)
+_LARGEST_WHOLE = 2**18  # entries of a density matrix with its leads' bonds that is not truncated
 
 
 class FiniteChain(Evolution):
     """Observables of an open chain, on every site and at every step.
 
     The work runs along the chain, one column at a time, so all steps are ready together at the
-    end. After an interrupt, `run()` goes on from the column that was under way.
+    end. After an interrupt, `run()` goes on from the column that was under way. A few sites with
+    leads or a gradient are evolved whole, step by step, and their gradients are exact.
 
     Args:
         quench: The problem; it must have `sites`.
@@ -46,9 +43,13 @@ class FiniteChain(Evolution):
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
         checkpoint: A new file in which the run keeps itself, for `resume`.
         checkpoint_every: The seconds between two writes of it.
+        leads: The half-infinite chains (left, right) that it is joined to: each an infinite
+            `Quench`, an `influence`, or None. A lead's sites continue the chain's numbering, and
+            the bond that joins it is its own. "energy" leaves that bond out.
 
     Raises:
-        ValueError: If the chain is infinite, or the method needs a mirror symmetry.
+        ValueError: If the chain is infinite, or the method needs a mirror symmetry, or a lead has
+            another `dt`, order or site, or too few steps.
         FileExistsError: If `checkpoint` exists.
 
     Example:
@@ -70,109 +71,117 @@ class FiniteChain(Evolution):
         checkpoint: PathLike | None = None,
         *,
         checkpoint_every: float = EVERY,
+        leads: tuple[Any, Any] | None = None,
     ) -> None:
         if inputs.instance(quench, "quench", Quench).sites is None:
             raise ValueError(
                 "FiniteChain needs a Quench with sites=...; LightCone serves an infinite chain"
             )
-        super().__init__(
-            quench, steps, observables, truncation, progress, checkpoint, checkpoint_every
+        self._leads = _influences(
+            leads, quench, inputs.whole_number(steps, "steps"), truncation, progress
         )
+        more = (
+            {"leads": [lead and lead.settings for lead in self._leads]} if any(self._leads) else {}
+        )
+        super().__init__(
+            quench, steps, observables, truncation, progress, checkpoint, checkpoint_every, **more
+        )
+        self._position = self._position._replace(fault=self._fault_of_leads())
 
     def _new_solver(self, recipe: Recipe, observables: Observables) -> Solver:
-        grid = recipe.folded()
-        require_suitable(self.truncation, grid)
-        grid.require_room()
-        strings = long_strings(observables, grid)
-        profiles = {
-            k: Profile.of(k, o, grid, recipe) for k, o in observables.items() if k not in strings
-        }
-        wide = [
-            w for p in profiles.values() for at in p.windows for w in at.values() if w.width > 2
-        ]
-        sites = range(grid.cell)
-        windows = list(dict.fromkeys(neighbours(sites) + wide))
-        return OpenChain(
-            recipe,
-            grid,
-            self.truncation,
-            sites,
-            windows,
-            profiles=profiles,
-            observables=observables,
+        space, sites = (
+            Space(recipe.chain.device, recipe.chain.dtype, True, True),
+            self.quench.sites or 0,
         )
-
-
-class Profile(NamedTuple):
-    """One observable at each of its positions; the terms of the energy fill the whole chain.
-
-    Attributes:
-        windows: For each position, where the windows of `measurement` have moved to.
-        norm: A bound [batch] of its values.
-    """
-
-    measurement: Measurement
-    windows: list[dict[Window, Window]]
-    norm: Tensor
-    is_energy: bool
-
-    @classmethod
-    def of(cls, name: str, observable: Observable, grid: Grid, recipe: Recipe) -> "Profile":
-        measurement = Measurement({name: observable}, grid, recipe)
-        own = measurement.windows
-        shifts = range(grid.cell - max(site + width for site, width in own) + 1)
-        windows = [{w: Window(w.site + shift, w.width) for w in own} for shift in shifts]
-        times = recipe.times if observable.driven else recipe.times[:1]
-        norm = torch.stack([observable.bounds(time) for time in times]).amax(0)
-        return cls(measurement, windows, norm, observable.is_energy)
-
-    def values(self, densities: dict[Window, Tensor]) -> Tensor:
-        """[batch, step, position]; the energy has no position."""
-        moved = ({own: densities[w] for own, w in at.items()} for at in self.windows)
-        values = [v for read in moved for v in self.measurement.values(read, slice(None)).values()]
-        return values[0] if self.is_energy else torch.stack(values, 2)
-
-
-@dataclass(frozen=True, eq=False)
-class OpenChain(Strip):
-    """A strip from edge to edge, all of whose steps are read at its end."""
-
-    profiles: dict[str, Profile] = field(default_factory=dict)
-    observables: Observables = field(default_factory=dict)  # those with no profile are long strings
-
-    def advance(self, state: StripState) -> StripState:
-        state = super().advance(state)
-        if not self.status(state).finished:
-            return state
-        strings, dropped = {}, dict(state.boundaries.dropped)
-        for name in self.observables.keys() - self.profiles.keys():
-            string = self.observables[name]
-            starts = self.sites[: len(self.sites) + 1 - string.terms()[0].width(self.recipe.dim)]
-            strings[name], lost = string_values(
-                string, self._policy, state.boundaries, range(self.steps + 1), starts
+        places = zip(self._leads, SIDES, (0, sites))
+        left, right = (
+            Lead(bath, side, cut, self.steps, space) if bath else None for bath, side, cut in places
+        )
+        if left or right:
+            junctions = zip(
+                *(lead.junctions if lead else [NO_LEAD] * self.steps for lead in (left, right))
             )
-            dropped[0] = dropped[0].maximum(lost)
-        served = replace(state.boundaries, lefts={}, rights={}, dropped=dropped)
-        return replace(state, boundaries=served, strings=strings)
+            batch = common_batch(
+                (f"the {s} lead", b._batch) for s, b in zip(SIDES, self._leads) if b
+            )
+            recipe = joined(self.quench, recipe, list(junctions), batch)
+        bonds = math.prod(lead.vector.bond_dim for lead in (left, right) if lead)
+        small = sites == 1 or bonds * recipe.dim ** (2 * sites) <= _LARGEST_WHOLE
+        if small and (left or right or recipe.sources()) and not recipe.mpo_rows:
+            return Whole(recipe, self.truncation, observables, (left, right))
+        return open_chain(recipe, self.truncation, observables, (left, right))
 
-    @torch.enable_grad()  # whether there is a gradient was settled when the run was made
-    def read(self, state: StripState, known: int) -> Reading:
-        if not self.status(state).finished:
-            return Reading()
-        sites, mismatch = single_sites(
-            [state.densities[w] for w in neighbours(self.sites)], self.grid
+    def _fault_of_leads(self) -> Fault | None:
+        ends = (
+            (round(b.trusted_until / self.quench.dt) + 1, s)
+            for s, b in zip(SIDES, self._leads)
+            if b
         )
-        read = state.densities | {Window(x, 1): sites[:, :, x] for x in self.sites}
-        read = {w: refuse(rho, self.grid.sources, _NO_GRADIENT) for w, rho in read.items()}
-        values = {name: profile.values(read) for name, profile in self.profiles.items()}
-        faults = check_mismatch(0, mismatch)
-        if state.strings:
-            faults += check_string(1, state.boundaries.dropped[0])
-        values |= {k: refuse(v, self.grid.sources, _NO_GRADIENT) for k, v in state.strings.items()}
-        for name, profile in self.profiles.items():
-            faults += beyond_norm(0, name, values[name], profile.norm)
-        discarded, records = state.boundaries.discarded, []
-        for index in range(self.steps + 1):
-            now = {name: values[name][:, index] for name in self.observables}
-            records.append(step_record(self.recipe, index, now, state.bond, discarded))
-        return Reading(records, faults)
+        return earliest(
+            Fault(n, f"the {s} lead's bond is too small") for n, s in ends if n <= self.steps
+        )
+
+    def _contents(self) -> dict[str, Any]:
+        contents = super()._contents()
+        whole = {"leads": encode(self._leads)} if any(self._leads) else {}
+        return contents | {"arguments": contents["arguments"] | whole}
+
+    def _take_up(self, run: dict[str, Any], steps: int, truncation: Truncation) -> None:
+        """A run starts afresh if a gradient has changed the way in which it is done."""
+        if ("rho" in run["state"]) == isinstance(self._solver, Whole):
+            super()._take_up(run, steps, truncation)
+
+
+def _influences(
+    leads: Any, quench: Quench, steps: int, truncation: Truncation | None, progress: bool | None
+) -> list[Influence | None]:
+    """The leads as influences. Both are checked before one is made."""
+    if leads is None:
+        return [None, None]
+    kinds = Quench | Influence | None
+    if (
+        not isinstance(leads, tuple | list)
+        or len(leads) != 2
+        or not all(isinstance(x, kinds) for x in leads)
+    ):
+        raise TypeError(
+            "leads must be a pair (left, right), each an infinite Quench, an influence or None"
+        )
+    for side, lead in zip(SIDES, leads):
+        if isinstance(lead, Quench):
+            _require_fit(side, quench, steps, lead.dt, lead.order, lead.model.dim, steps)
+        elif lead is not None:
+            given = lead.settings
+            _require_fit(
+                side,
+                quench,
+                steps,
+                given["dt"],
+                given["quench"]["order"],
+                given["dim"],
+                given["steps"],
+            )
+    limits = truncation_or_default(truncation)
+    limits = limits if limits.method in ("auto", "rdm") else Truncation(limits.max_bond)
+    made = {id(lead): lead for lead in leads}
+    made = {
+        key: influence(x, steps, limits, progress) if isinstance(x, Quench) else x
+        for key, x in made.items()
+    }
+    return [made[id(lead)] for lead in leads]
+
+
+def _require_fit(
+    side: str, quench: Quench, steps: int, dt: float, order: int, dim: int, covered: int
+) -> None:
+    for name, own, theirs in (
+        ("dt", quench.dt, dt),
+        ("order", quench.order, order),
+        ("site dimension", quench.model.dim, dim),
+    ):
+        if not math.isclose(own, theirs, rel_tol=1e-12):
+            raise ValueError(
+                f"the {side} lead has the {name} {theirs:g}, but the chain has {own:g}"
+            )
+    if covered < steps:
+        raise ValueError(f"the {side} lead covers {covered} steps, but steps={steps}")

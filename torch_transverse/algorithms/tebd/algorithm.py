@@ -17,7 +17,8 @@ from torch_transverse.linalg.autograd import refuse
 from torch_transverse.models.rows import Gates, Row
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.merging import Merged, merged_steps
-from torch_transverse.networks.quench import Quench, recipe_of
+from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe, Step
 from torch_transverse.networks.space import Space
 from torch_transverse.results.files import PathLike

@@ -75,7 +75,7 @@ def row_in(space: Space, row: Row, dim: int) -> Row:
         return Gates(tuple(None if g is None else folded[g] for g in row.gates), row.width)
     if isinstance(row, OnSite):
         return OnSite(tuple(space.fold_gate(operator, dim) for operator in row.operators))
-    return OnSite(tuple(space.rotate(m.mT[:, :, None, None])[:, :, 0, 0].mT for m in row.maps))
+    return OnSite(tuple(map(space.fold_channel, row.maps)))
 
 
 def _folded(w: Tensor, space: Space) -> Tensor:

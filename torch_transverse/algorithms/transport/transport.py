@@ -29,7 +29,8 @@ from torch_transverse.models.observables import Observable
 from torch_transverse.models.states import State, as_operators
 from torch_transverse.models.step import parse_jumps
 from torch_transverse.models.terms import Term, by_site
-from torch_transverse.networks.quench import Quench, placed, recipe_of
+from torch_transverse.networks.quench import Quench, placed
+from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe, mapped_arrays
 from torch_transverse.results.equilibrium import Transport
 from torch_transverse.runtime.driver import Bare, delivered

@@ -1,0 +1,1 @@
+"""Influence matrices of half-infinite chains, as the leads of a finite one."""

@@ -1,0 +1,1 @@
+"""Belief propagation: temporal MPS as messages along the edges of a graph."""

@@ -1,0 +1,87 @@
+"""The folded network on a graph: each node's maps and each edge's half gates, row by row."""
+
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_transverse.models.graphs import Graph
+from torch_transverse.models.rows import Channel, Gates, OnSite, Row
+from torch_transverse.networks.grid import channel_weights
+from torch_transverse.networks.pieces import split
+from torch_transverse.networks.recipe import Recipe
+from torch_transverse.networks.space import Space
+
+_DAMPING = 0.6  # mild, as for any boundary whose partners are not known to be free
+
+
+class Halves(NamedTuple):
+    """A folded gate: the half [batch, in, leg, out] of each end, and the metric [batch, leg]."""
+
+    ends: tuple[Tensor, Tensor]
+    metric: Tensor
+
+
+class Lattice:
+    """The rows of all steps in one list. Nodes and edges that no row tells apart share a label."""
+
+    def __init__(self, recipe: Recipe, graph: Graph) -> None:
+        self.recipe, self.graph = recipe, graph
+        self.space = Space(recipe.chain.device, recipe.chain.dtype, folded=True, real=True)
+        self.rows = [row for step in recipe.steps for row in step]
+        self._map, self._halves = cache(self._made_map), cache(self._made_halves)
+
+    def bottom(self, node: int) -> Tensor:
+        density = self.recipe.state.densities[node].detach()
+        return self.space.components(density).expand(self.recipe.batch or 1, -1)
+
+    def site_map(self, row: Row, node: int) -> Tensor:
+        """What a row without gates does to a node, [batch, in, out]."""
+        assert isinstance(row, OnSite | Channel)
+        cell = row.operators if isinstance(row, OnSite) else row.maps
+        return self._map(cell[node % len(cell)], isinstance(row, Channel))
+
+    def gate(self, row: Row, edge: int) -> Halves | None:
+        gate = row.gates[edge % row.cell] if isinstance(row, Gates) else None
+        return None if gate is None else self._halves(gate)
+
+    @cached_property
+    def node_labels(self) -> list[int]:
+        rows = [row for row in dict.fromkeys(self.rows) if not isinstance(row, Gates)]
+        densities = enumerate(self.recipe.state.densities)
+        return _numbered(
+            [(rho, *(self.site_map(row, node) for row in rows)) for node, rho in densities]
+        )
+
+    @cached_property
+    def end_labels(self) -> list[int]:
+        """That of the end 0 or 1 of an edge e, at 2e + end."""
+        rows, count = (
+            [row for row in dict.fromkeys(self.rows) if isinstance(row, Gates)],
+            len(self.graph.edges),
+        )
+        gates = [[self.gate(row, edge) for row in rows] for edge in range(count)]
+        return _numbered(
+            [tuple(g and g.ends[end] for g in each) for each in gates for end in (0, 1)]
+        )
+
+    @torch.no_grad()
+    def _made_map(self, matrix: Tensor, folded: bool) -> Tensor:
+        if folded:
+            return self.space.fold_channel(matrix).mT
+        return self.space.fold_gate(matrix, self.recipe.dim).mT
+
+    @torch.no_grad()
+    def _made_halves(self, gate: Tensor) -> Halves:
+        (first, second), (strengths,) = split(gate, self.recipe.dim, 2)
+        size, weights = first.shape[3], channel_weights(strengths, _DAMPING, self.space)
+        a, b = (
+            self.space.fold(w).flatten(2, 3) * weights[:, None, :, None] for w in (first, second)
+        )
+        return Halves((a, a if torch.equal(a, b) else b), self.space.signs(size) / weights**2)
+
+
+def _numbered(keys: list[tuple[Any, ...]]) -> list[int]:
+    numbers: dict[tuple[int, ...], int] = {}
+    return [numbers.setdefault(tuple(map(id, key)), len(numbers)) for key in keys]

@@ -1,0 +1,101 @@
+"""Reading a quench: its parameters as they are now, made into a recipe."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Any, Protocol
+
+import torch
+
+from torch_transverse.models.arrays import common_batch
+from torch_transverse.models.chain import Chain
+from torch_transverse.models.graphs import Graph
+from torch_transverse.models.model import Model
+from torch_transverse.models.on_graph import OnGraph, require_fit, state_on
+from torch_transverse.models.rows import MPORow
+from torch_transverse.models.states import parse_state
+from torch_transverse.models.step import parse_jumps, reading_times, step_rows
+from torch_transverse.networks.recipe import Recipe, Step, strict_distance
+
+
+class Problem(Protocol):
+    """What is read of a `Quench`."""
+
+    model: Model
+    state: Any
+    dt: float
+    order: int
+    jumps: Any
+    sites: int | None
+    graph: Graph | None
+    device: torch.device
+    dtype: torch.dtype
+
+
+def chain_of(quench: Problem) -> Chain:
+    """Where and on how many sites a quench's arrays are made."""
+    return Chain(quench.device, quench.dtype, quench.sites)
+
+
+def recipe_of(quench: Problem, steps: int) -> Recipe:
+    """The quench's parameters as they are now, for `steps` steps."""
+    require_chain(quench)
+    return _recipe(quench, steps)
+
+
+def graph_recipe(quench: Problem, steps: int) -> Recipe:
+    """The same on a graph: its state and its rows have an entry for each node or edge."""
+    assert quench.graph is not None
+    for jump in parse_jumps(quench.jumps, quench.model._site, chain_of(quench)):
+        require_fit(jump.cell, jump.name, quench.graph)
+    quench.model._meet(quench.dt / 2)
+    twin = copy(quench)
+    twin.model = OnGraph(quench.model, quench.graph)
+    recipe = _recipe(twin, steps)
+    return replace(recipe, state=state_on(quench.graph, recipe.state))
+
+
+def require_chain(quench: Problem) -> None:
+    """Refuse a graph."""
+    if quench.graph is not None:
+        raise ValueError(
+            "this needs a chain, but the quench has a graph; use BeliefPropagation or converge"
+        )
+
+
+def _recipe(quench: Problem, steps: int) -> Recipe:
+    model, chain, dt = quench.model, chain_of(quench), quench.dt
+    state = parse_state(quench.state, model._site, chain)
+    model._meet(dt / 2)
+    jumps = parse_jumps(quench.jumps, model._site, chain, dt)
+    driven = model.driven or any(jump.driven for jump in jumps)
+    made = [_step(quench, index, dt) for index in range(steps if driven else min(steps, 1))]
+    distances = [
+        _distance(step, model.speed((index + 0.5) * dt, chain) * abs(dt))
+        for index, step in enumerate(made)
+    ]
+    sizes = [("the model", model.batch), ("state", state.batch)]
+    batch = common_batch(sizes + [(jump.name, jump.batch) for jump in jumps])
+    repeats = 1 if driven else steps
+    times = reading_times(steps, dt)
+    return Recipe(model.dim, dt, chain, state, made * repeats, distances * repeats, times, batch)
+
+
+def cooled(quench: Problem, recipe: Recipe, count: int) -> Recipe:
+    """With so many steps in imaginary time."""
+    return (
+        replace(recipe, cooling=[_step(quench, 0, -1j * abs(quench.dt))] * count)
+        if count
+        else recipe
+    )
+
+
+def _step(quench: Problem, index: int, dt: complex) -> Step:
+    chain = chain_of(quench)
+    jumps = parse_jumps(quench.jumps, quench.model._site, chain, quench.dt)
+    return tuple(step_rows(quench.model, index, dt, quench.order, jumps, chain))
+
+
+def _distance(step: Step, estimate: float) -> float:
+    """The spread during a step. Gates bound it strictly; the MPO of a Hamiltonian does not."""
+    unbounded = any(isinstance(row, MPORow) for row in step) and estimate < float("inf")
+    return estimate if unbounded else min(estimate, strict_distance(step))

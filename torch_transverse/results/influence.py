@@ -1,0 +1,75 @@
+"""The influence matrices of a half-infinite chain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torch_transverse.results import drawing
+from torch_transverse.results.entries import earliest, entry, largest, settings_entry, version_entry
+from torch_transverse.results.record import CheckedSeries
+from torch_transverse.tensors import MPS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Influence(CheckedSeries):
+    """All that either half of a chain does to whatever touches it; a lead for `FiniteChain`.
+
+    In a batch, the tensors gain a leading axis.
+
+    Attributes:
+        times: The times of the steps 0 to N.
+        entanglement: The temporal entanglement of `right`, between the times up to each and after.
+        errors: An estimate of the error that it causes in an operator of norm 1, at each time.
+        accuracy: The largest of those.
+        bond_dim: The largest bond dimension.
+        discarded_weight: The largest share of the weight dropped at a bond.
+        trusted_until: The last time at which `errors` is at most 0.02.
+        lefts: For each cut of the unit cell, the temporal MPS of the half to its left. It has one
+            site for each gate that crosses the cut.
+        rights: Those of the halves to the right.
+        halves: For each cut, step and row of gates, None or the gate's halves, left and right,
+            each [batch, in, leg, out].
+        fields: For each cut and step, None or the parts [batch, d, d] of the bond's term on its
+            left and its right site that the gates leave out.
+        settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
+        version: The version of the library that made it.
+
+    Example:
+        >>> bath = tt.influence(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 4)
+        >>> len(bath.right), bath.bond_dim  # it only has to remember X of its first site
+        (4, 2)
+    """
+
+    times: Tensor = entry("time", "time")
+    entanglement: Tensor = entry("member time")
+    errors: Tensor = entry("member time", "error")
+    accuracy: Tensor = entry("member")
+    bond_dim: int = entry(merge=largest)
+    discarded_weight: Tensor = entry("member")
+    trusted_until: float = entry(merge=earliest)
+    lefts: list[MPS] = entry("member ...", shown=False)
+    rights: list[MPS] = entry("member ...", shown=False)
+    halves: list[list[list[list[Tensor] | None]]] = entry("member ...", shown=False)
+    fields: list[list[list[Tensor] | None]] = entry("member ...", shown=False)
+    settings: dict[str, Any] = settings_entry()
+    version: str = version_entry()
+
+    @property
+    def left(self) -> MPS:
+        """The influence matrix of the sites left of site 0."""
+        return self.lefts[0]
+
+    @property
+    def right(self) -> MPS:
+        """That of the sites from 0 on."""
+        return self.rights[0]
+
+    def _title(self) -> str:
+        return f"{super()._title()}, accuracy={float(self.accuracy.max()):.1e}"
+
+    def _draw(self, ax: Any) -> Any:
+        curve = drawing.Curve("temporal entanglement", self._members(self.entanglement), None)
+        return drawing.curves(
+            ax, self.times.numpy(force=True), [curve], None, self._batch, self._doubtful
+        )

@@ -63,8 +63,9 @@ def test_a_huge_max_bond_costs_nothing_until_it_is_reached(device, free):
 
 
 def test_too_wide_an_observable_is_refused_before_it_is_allocated(device):
+    g = torch.tensor(0.7, requires_grad=True)  # a gradient needs the whole window of a string
     with pytest.raises(MemoryError, match="observables"):
-        cone(device, "Z" * 20).run()
+        tt.LightCone(tt.Quench(tt.Ising(1, g), "up", 0.1, device), 24, "Z" * 20).run()
 
 
 def test_free_memory_is_plausible(device):

@@ -49,9 +49,9 @@ def purified(steps, bond):
     limits = {"trunc_params": {"chi_max": bond, "svd_min": 1e-7}}
     engine, total = PurificationTEBD(psi, model, options | limits), []
     for step in range(steps + 1):
-        total.append(
-            psi.expectation_value(two_site(current), range(sites - 1)).sum().real / epsilon
-        )
+        legs = ["p0", "p1"], ["p0*", "p1*"]  # without the ancillas
+        local = psi.expectation_value(two_site(current), range(sites - 1), legs)
+        total.append(local.sum().real / epsilon)
         if step < steps:
             engine.run()
     return (

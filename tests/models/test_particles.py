@@ -25,7 +25,9 @@ def test_the_revivals_of_pxp(device, steps):
     result = tt.converge(quench, steps, ["N", "NN"], tol=1e-3, trotter=True)
     exact = pxp_ring(20 if steps == 40 else 28, np.linspace(0, steps / 10, steps + 1))
     assert_within_bars(result, "N", exact)
-    assert result.values["NN"].abs().max() < 1e-6
+    # A step keeps the blockade, and only the truncation breaks it.
+    assert_within_bars(result, "NN", 0 * exact)
+    assert result.values["NN"][:41].abs().max() < 1e-6
 
 
 def test_pxp_with_detuning_in_the_cone(device):

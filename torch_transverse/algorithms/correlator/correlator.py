@@ -57,7 +57,7 @@ def correlator(
         distances: The positions x of A, counted from B. A number n stands for -n to n.
         at: The number of steps before B acts. "equal" gives ⟨A_x(t) B_0(t)⟩ at every step.
         truncation: The limits and the method of the boundary that carries B. The plain boundaries
-            get 5/3 of its bond.
+            get 5/3 of its bond, and up to 3 times as much in a nearly free chain.
         progress: Whether to show a bar. None shows one in terminals and notebooks only.
         connected: Whether to subtract ⟨A_x(t)⟩⟨B_0(t_B)⟩.
         origin: The site of B, in the unit cell or on the finite chain.
@@ -70,7 +70,7 @@ def correlator(
     Raises:
         ValueError: If an operator leaves the chain, or only one of the two is fermionic.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0), "infinite_temperature", 0.1)
         >>> round(tt.correlator(quench, "Z", "Z", 5).values[-1, 0].real.item(), 6)  # cos²(2Jt)
         0.291927

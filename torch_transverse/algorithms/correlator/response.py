@@ -18,6 +18,7 @@ from torch_transverse.algorithms.correlator.local import Local
 from torch_transverse.algorithms.correlator.routes import Route, Stop, planned
 from torch_transverse.algorithms.finite.strip import Strip, StripState
 from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.damping import lowest_damping
 from torch_transverse.boundary.passage import DAMPING, Dressed, Passage
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import trace_distance, window_trace
@@ -29,7 +30,9 @@ from torch_transverse.networks.operators import multiplied, multipliers
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.solver import Reading, Solver, Status
 
-_ROOM = 5 / 3  # the plain boundaries are made once and set the error, so they get more bond
+# The plain boundaries are made once and set the error, so they get more bond. In a nearly free
+# chain the RTM of a kicked boundary gains far more over their RDM, and they need more to keep up.
+_ROOM, _FREE_ROOM = 5 / 3, 3
 _BACKGROUND = 8  # its cost, in columns of a route
 _QUIET_SITES = 4  # in a row, after which a signal that has died out does not come back
 
@@ -186,7 +189,9 @@ class Response(Solver[ResponseState]):
     def _background(self) -> Any:
         policy, sites = self._policy, self.grid.sites
         grid, alone = policy.gauge(DAMPING if policy.staged else 1.0), policy.alone
-        alone = replace(alone, max_bond=round(_ROOM * alone.max_bond))
+        freedom = 0 if self.at is None else 1 / lowest_damping(self.recipe, self.grid)
+        room = min(max(_ROOM, freedom), _FREE_ROOM)
+        alone = replace(alone, max_bond=round(room * alone.max_bond))
         if sites is None:
             return Background(self.recipe, grid, alone)
         return Strip(self.recipe, grid, alone, range(sites), paired=False)

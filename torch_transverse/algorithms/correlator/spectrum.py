@@ -62,7 +62,7 @@ def structure_factor(
     Raises:
         ValueError: If the chain is finite, or a frequency lies beyond π/dt.
 
-    Example:
+    Examples:
         >>> hot = tt.Quench(tt.XXZ(J=1, delta=0), "infinite_temperature", 0.1)
         >>> result = tt.structure_factor(hot, "Sz", 5, k=[torch.pi], truncation=tt.Truncation(8))
         >>> round(result.in_time[0, -1].real.item(), 3)  # J₀(2Jt) / 4

@@ -1,5 +1,5 @@
 site_name: torch_transverse
-site_description: Time evolution of quantum spin chains by transverse contraction, in PyTorch
+site_description: Time evolution of quantum chains by transverse contraction, in PyTorch
 strict: true
 
 theme:
@@ -9,38 +9,44 @@ theme:
 
 nav:
   - Home: index.md
-  - Start:
-      - The method: method.md
-      - Conventions: conventions.md
-      - Models and states: models.md
-      - Choosing an algorithm: choosing.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - A quench: quench.md
+      - A thermal state: thermal.md
+      - A spectrum: spectra.md
+      - Transport: transport.md
+      - A return rate: amplitudes.md
+      - An impurity: impurity.md
+      - A lattice: lattices.md
+      - A training loop: gradients.md
       - Examples: examples.md
-      - From ITransverse.jl or TeNPy: migrating.md
-  - Algorithms:
-      - The light cone: light-cone.md
-      - Amplitudes: amplitudes.md
-      - Finite chains: finite.md
-      - Correlators: correlators.md
-      - TEBD: tebd.md
-      - Entropies: entropies.md
-  - Running:
+  - Method:
+      - The method: method.md
+      - The tuned path: light-cone.md
       - Error bars: error-bars.md
-      - Results and plots: results.md
-      - Checkpoints: checkpoints.md
-      - Gradients, batches and devices: gradients.md
-      - Many processes: distributed.md
       - Performance: performance.md
-  - Building on it:
-      - Tensors: tensors.md
-      - Truncations: truncations.md
+  - Reference:
+      - Models and states: models.md
+      - Conventions and glossary: conventions.md
+      - Results and files: results.md
+      - Devices, checkpoints, processes: running.md
+      - From ITransverse.jl or TeNPy: migrating.md
+      - Every name: reference.md
+  - Contributors:
+      - Tensors and truncations: tensors.md
       - Architecture: architecture.md
-      - Reference: reference.md
+
+hooks: [docs/mathml.py]
+exclude_docs: |
+  mathml.py
+  __pycache__
 
 validation:
   omitted_files: warn
   anchors: warn
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }

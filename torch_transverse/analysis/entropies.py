@@ -39,7 +39,7 @@ def rdm(mps: MPS, alpha: float = 1) -> Tensor:
     Raises:
         ValueError: If the vector is zero, or `alpha` is not positive.
 
-    Example:
+    Examples:
         >>> bell = tt.MPS.from_dense([1, 0, 0, 1], [2, 2])
         >>> round(tt.entropies.rdm(bell).item(), 6)  # log 2
         0.693147
@@ -64,7 +64,7 @@ def generalized(left: MPS, right: MPS, alpha: float = 1) -> Tensor:
     Raises:
         ValueError: If the vectors are orthogonal or do not match, or `alpha` is not positive.
 
-    Example:
+    Examples:
         >>> left, right = (tt.MPS.from_dense(v, [2, 2]) for v in ([1, 0, 0, 1], [2, 0, 0, -1]))
         >>> entropy = tt.entropies.generalized(left, right).item()  # T = diag(2, -1)
         >>> round(entropy.real, 6), round(entropy.imag, 6)  # -2 log 2 + iπ
@@ -90,7 +90,7 @@ def tsallis(left: MPS, right: MPS, alpha: float = 2) -> Tensor:
     Raises:
         ValueError: If the vectors are orthogonal or do not match, or `alpha` is not positive.
 
-    Example:
+    Examples:
         >>> bell = tt.MPS.from_dense([1, 0, 0, 1], [2, 2])
         >>> round(tt.entropies.tsallis(bell.conj(), bell).real.item(), 6)  # 1 minus the purity
         0.5
@@ -118,7 +118,7 @@ def svd(left: MPS, right: MPS, alpha: float = 1, direction: str = "from_initial"
         ValueError: If the vectors are orthogonal or do not match, `alpha` is not positive, or
             `direction` is unknown.
 
-    Example:
+    Examples:
         >>> left, right = (tt.MPS.from_dense(v, [2, 2]) for v in ([1, 0, 0, 1], [1, 0, 0, 1j]))
         >>> round(tt.entropies.svd(left, right).item(), 6)  # log 2, for T = diag(1, i) / (1 + i)
         0.693147
@@ -146,7 +146,7 @@ def spectrum(left: MPS, right: MPS) -> list[Tensor]:
     Raises:
         ValueError: If the vectors are orthogonal or do not match.
 
-    Example:
+    Examples:
         >>> left, right = (tt.MPS.from_dense(v, [2, 2]) for v in ([1, 0, 0, 1], [2, 0, 0, -1]))
         >>> tt.entropies.spectrum(left, right)[0].real.round(decimals=6).tolist()
         [2.0, -1.0]
@@ -175,7 +175,7 @@ def segment(left: MPS, right: MPS, sites: range | tuple[int, int], alpha: float 
         ValueError: If the vectors are orthogonal or do not match, the segment is empty or leaves
             the chain, or an array would exceed 2²⁸ entries.
 
-    Example:
+    Examples:
         >>> ghz = tt.MPS.from_dense([1, 0, 0, 0, 0, 0, 0, 1], [2, 2, 2])
         >>> round(tt.entropies.segment(ghz.conj(), ghz, (1, 2)).real.item(), 6)  # log 2
         0.693147
@@ -206,7 +206,7 @@ def mutual_information(
         TypeError: As in `segment`.
         ValueError: If the segments share a site, or as in `segment`.
 
-    Example:
+    Examples:
         >>> bell = tt.MPS.from_dense([1, 0, 0, 1], [2, 2])
         >>> information = tt.entropies.mutual_information(bell.conj(), bell, (0, 1), (1, 2))
         >>> round(information.real.item(), 6)  # 2 log 2

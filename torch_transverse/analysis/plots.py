@@ -37,7 +37,7 @@ def values(
     Raises:
         ValueError: If a name is not one of those, or the labels do not fit the batch.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1)
         >>> tt.plots.values(tt.TEBD(quench, 5, "Z").run()).get_ylabel()
         '⟨Z⟩'
@@ -62,7 +62,7 @@ def space_time(
     Raises:
         ValueError: If there is no such observable or member.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1, sites=4)
         >>> tt.plots.space_time(tt.FiniteChain(quench, 3, "Z").run()).get_xlabel()
         'site'
@@ -86,7 +86,7 @@ def bond_growth(result: Result | EchoResult, ax: Any = None, label: str | None =
     Raises:
         TypeError: If the result has no bond for each time.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1)
         >>> tt.plots.bond_growth(tt.TEBD(quench, 5).run()).get_yscale()
         'log'
@@ -113,7 +113,7 @@ def entropy_profile(profiles: Any, ax: Any = None) -> Any:
     Raises:
         TypeError: If `profiles` is none of those.
 
-    Example:
+    Examples:
         >>> entropy = tt.entropies.rdm(tt.MPS.random([2] * 6, 4))
         >>> len(tt.plots.entropy_profile({"random": entropy}).lines)
         1
@@ -146,7 +146,7 @@ def return_rate(result: EchoResult, ax: Any = None, labels: Sequence[Any] | None
     Raises:
         ValueError: If the labels do not fit the batch.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1)
         >>> tt.plots.return_rate(tt.LoschmidtEcho(quench, 3).run()).get_ylabel()
         'return rate'

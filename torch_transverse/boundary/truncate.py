@@ -40,7 +40,7 @@ class Truncated:
         discarded_weights: The share of the weight dropped at each cut, [cuts].
         discarded_weight: The largest of them.
 
-    Example:
+    Examples:
         >>> tt.truncate(tt.MPS.random([2] * 6, 8)).discarded_weights.shape
         torch.Size([5])
     """
@@ -75,7 +75,7 @@ def truncate(
         ValueError: If a vector is zero or not finite, if an RTM method meets orthogonal vectors,
             or if a symmetric method meets two different vectors or an asymmetric column.
 
-    Example:
+    Examples:
         >>> mps = tt.MPS.random([2] * 6, 8)
         >>> tt.truncate(mps, truncation=tt.Truncation(2)).right.bond_dims
         (2, 2, 2, 2, 2)

@@ -31,7 +31,7 @@ class Truncation:
     Raises:
         ValueError: If a limit is out of range, or a name is not one of the choices.
 
-    Example:
+    Examples:
         >>> tt.Truncation(max_bond=32, method="RDM").method
         'rdm'
     """

@@ -20,7 +20,7 @@ def expm(a: Tensor) -> Tensor:
     Raises:
         ArithmeticError: If an entry of `a` is not finite.
 
-    Example:
+    Examples:
         >>> X = torch.tensor([[0, 1], [1, 0]], dtype=torch.complex128)
         >>> torch.allclose(tt.linalg.expm(0.5j * torch.pi * X), 1j * X)
         True

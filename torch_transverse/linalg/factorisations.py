@@ -81,7 +81,7 @@ def svd(
     Raises:
         ArithmeticError: If an entry is not finite, or every solver fails.
 
-    Example:
+    Examples:
         >>> u, s, vh, discarded = tt.linalg.svd(torch.tensor([[0.0, 3], [4, 0]]), max_bond=1)
         >>> round(s.item(), 4), round(discarded.item(), 4)  # 3² / (3² + 4²) is dropped
         (4.0, 0.36)
@@ -108,7 +108,7 @@ def eigh(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) ->
     Raises:
         ArithmeticError: If an entry is not finite, or every solver fails.
 
-    Example:
+    Examples:
         >>> exchange = torch.eye(4)[[0, 2, 1, 3]] / 2 - torch.eye(4) / 4  # S·S of two spins
         >>> [round(value, 4) for value in tt.linalg.eigh(exchange).values.tolist()]
         [-0.75, 0.25, 0.25, 0.25]
@@ -135,7 +135,7 @@ def eig(a: Tensor, max_bond: int | None = None, cutoff: float | None = None) -> 
     Raises:
         ArithmeticError: If an entry is not finite, or every solver fails.
 
-    Example:
+    Examples:
         >>> markov = torch.tensor([[0.9, 0.3], [0.1, 0.7]])  # 1, and the trace minus 1
         >>> [round(value, 4) for value in tt.linalg.eig(markov).values.real.tolist()]
         [1.0, 0.6]
@@ -160,7 +160,7 @@ def qr(a: Tensor) -> tuple[Tensor, Tensor]:
     Raises:
         ArithmeticError: If an entry is not finite, or every solver fails.
 
-    Example:
+    Examples:
         >>> q, r = tt.linalg.qr(torch.tensor([[3.0], [4.0]]))
         >>> round(r.abs().item(), 4)  # the length of the column
         5.0

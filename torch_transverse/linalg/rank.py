@@ -32,7 +32,7 @@ def kept_rank(
         ValueError: If `max_bond` is below 1, or `cutoff` is NaN.
         ArithmeticError: If a weight is not finite.
 
-    Example:
+    Examples:
         >>> rank, dropped = tt.linalg.kept_rank(torch.tensor([0.9, 0.09, 0.01]), None, cutoff=0.05)
         >>> rank, round(dropped.item(), 6)
         (2, 0.01)

@@ -57,7 +57,7 @@ def takagi(
     Raises:
         ArithmeticError: If an entry is not finite, or every solver fails.
 
-    Example:
+    Examples:
         >>> a = torch.tensor([[1, 1j], [1j, -1]], dtype=torch.complex128)  # a² = 0, but s = (2, 0)
         >>> u, s, _ = tt.linalg.takagi(a, max_bond=1)
         >>> round(s.item(), 6), torch.allclose(u * s @ u.mT, a)
@@ -108,7 +108,7 @@ def orthogonal_eig(a: Tensor, max_bond: int | None = None, cutoff: float | None 
         ArithmeticError: If a kept eigenvector has vᵀv = 0 within the precision, which is to say
             that the matrix is defective there; or as in `eig`.
 
-    Example:
+    Examples:
         >>> a = torch.tensor([[6, 2j], [2j, 1]], dtype=torch.complex128)  # trace 7, determinant 10
         >>> values, o, _ = tt.linalg.orthogonal_eig(a)
         >>> values.real.round(decimals=6).tolist(), torch.allclose(o * values @ o.mT, a)

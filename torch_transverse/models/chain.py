@@ -21,7 +21,7 @@ class Chain:
         sites: The number of sites. None is the infinite chain.
         edges: If leads join it, the one-site terms [batch, d, d] that they put on its two ends.
 
-    Example:
+    Examples:
         >>> chain = tt.models.Chain(torch.device("cpu"), torch.complex128)
         >>> tt.Ising(J=1, g=0.5).speed(0.0, chain)  # 2 min(|J|, |g|)
         1.0

@@ -60,7 +60,7 @@ class Brickwork(Circuit):
         TypeError: If `gate` does not hold numbers.
         ValueError: If it is not a finite, unitary d² × d² matrix with d ≥ 2.
 
-    Example:
+    Examples:
         >>> swaps = tt.Brickwork(torch.eye(4)[[0, 2, 1, 3]])  # each spin moves two sites a step
         >>> result = tt.LightCone(tt.Quench(swaps, ["up", "down", "down", "down"]), 2, "Z").run()
         >>> result.values["Z"].real.round(decimals=6).tolist()
@@ -99,7 +99,7 @@ class MPOCircuit(Circuit):
         TypeError: If `rows` is not a list of `MPO`s.
         ValueError: If their sites or batches differ, or an entry is not finite.
 
-    Example:
+    Examples:
         >>> flip = tt.MPO.product([[[0, 2], [1, 0]]] * 3)  # takes "down" to 2 × "up"
         >>> network = tt.Quench(tt.MPOCircuit([flip]), "down", sites=3).amplitude(1, final="up")
         >>> round(tt.finite_amplitude(network).amplitude.real.item(), 6)
@@ -147,7 +147,7 @@ class StepTensors(Model):
         TypeError: If a tensor does not hold numbers, or `cooling` is not three tensors.
         ValueError: If a tensor is not finite or differs by site, or shapes or batches do not fit.
 
-    Example:
+    Examples:
         >>> flip = torch.tensor([[0, 1], [1, 0]]).reshape(2, 1, 1, 2)  # X on every site
         >>> result = tt.LightCone(tt.Quench(tt.StepTensors(flip, flip, flip), "up"), 2, "Z").run()
         >>> result.values["Z"].real.round(decimals=6).tolist()

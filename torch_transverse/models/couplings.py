@@ -57,7 +57,7 @@ class PerSite(_Entries):
         TypeError: If `entries` is not a list or an array with an axis.
         ValueError: If it is empty.
 
-    Example:
+    Examples:
         >>> dimerised = tt.XXZ(J=tt.PerSite([-1, 0]), delta=1)  # a singlet has -3/4 on two sites
         >>> result = tt.LightCone(tt.Quench(dimerised, "dimer", dt=0.1), 1, "energy").run()
         >>> round(result.values["energy"][-1].real.item(), 6)
@@ -75,7 +75,7 @@ class Batch(_Entries):
         TypeError: If `entries` is not a list or an array with an axis.
         ValueError: If it is empty.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0.5), tt.Batch(["up", "down", "+"]), dt=0.1)
         >>> energy = tt.LightCone(quench, 1, "energy").run().values["energy"]
         >>> energy[:, 0].real.round(decimals=6).tolist()  # -g, g and -J

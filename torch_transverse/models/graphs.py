@@ -25,7 +25,7 @@ class Graph:
         kinds: On an infinite lattice, the place of one site of each kind, highest degree first.
         girth: The length of the shortest loop, which is infinite in a tree.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(1, 1), "up", 0.1, graph=[("b", "a"), ("b", "c")])
         >>> quench.graph.nodes, quench.graph.girth
         (('a', 'b', 'c'), inf)
@@ -76,7 +76,7 @@ def heavy_hex() -> Graph:
     Returns:
         A lattice with two kinds of site, of degrees 3 and 2. Its shortest loop has 12 edges.
 
-    Example:
+    Examples:
         >>> tt.graphs.heavy_hex()
         Graph(infinite, degrees [3, 2])
     """
@@ -96,7 +96,7 @@ def bethe(degree: int) -> Graph:
     Raises:
         ValueError: If `degree` is not a whole number from 1 on.
 
-    Example:
+    Examples:
         >>> tt.graphs.bethe(3)
         Graph(infinite, degrees [3])
     """
@@ -109,7 +109,7 @@ def eagle() -> list[tuple[int, int]]:
     Returns:
         The 144 edges.
 
-    Example:
+    Examples:
         >>> [edge for edge in tt.graphs.eagle() if 62 in edge]
         [(61, 62), (62, 63), (62, 72)]
     """

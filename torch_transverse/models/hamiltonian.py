@@ -63,7 +63,7 @@ class Hamiltonian(BondModel):
             is not Hermitian.
         MemoryError: If a term covers too many sites for its matrix to fit.
 
-    Example:
+    Examples:
         >>> cluster = tt.Hamiltonian([(-1, "XZX"), (-0.5, "Z")])
         >>> result = tt.TEBD(tt.Quench(cluster, "up", dt=0.1), 1, "energy").run()
         >>> round(result.values["energy"][0].real.item(), 6)

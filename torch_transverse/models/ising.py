@@ -32,7 +32,7 @@ class Ising(BondModel):
         TypeError: If a coupling does not hold numbers.
         ValueError: If one is not real and finite, or batches differ in size.
 
-    Example:
+    Examples:
         >>> result = tt.LightCone(tt.Quench(tt.Ising(J=1, g=0), "up", dt=0.25), 2, "Z").run()
         >>> round(result.values["Z"][-1].real.item(), 6)  # cos²(2Jt) at t = 0.5
         0.291927
@@ -79,7 +79,7 @@ class KickedIsing(Circuit):
         TypeError: If an angle does not hold numbers.
         ValueError: If one is not real and finite, or batches differ in size.
 
-    Example:
+    Examples:
         >>> model = tt.KickedIsing(J=0.3, g=torch.pi / 2)  # each kick reverses X
         >>> result = tt.LightCone(tt.Quench(model, "+"), 3, "X").run()
         >>> result.values["X"].real.round(decimals=6).tolist()

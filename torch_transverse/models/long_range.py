@@ -31,7 +31,7 @@ class LongRange(BlockModel):
         ValueError: If no term joins two sites, the sum is not Hermitian, a distance or a decay is
             out of range, a term differs by site, or shapes or batches do not fit.
 
-    Example:
+    Examples:
         >>> Z = [[1, 0], [0, -1]]
         >>> model = tt.LongRange(pairs=[(1, Z, Z, 1), (0.25, Z, Z, 2)])
         >>> result = tt.LightCone(tt.Quench(model, "neel", dt=0.01), 1, "energy").run()

@@ -33,7 +33,7 @@ class Model(ABC):
     Raises:
         ValueError: If the batches of `couplings` differ in size.
 
-    Example:
+    Examples:
         >>> class Precession(tt.models.Model):  # H = Σ X
         ...     def rows(self, time, dt, chain):
         ...         X = torch.tensor([[[0, 1], [1, 0]]], device=chain.device, dtype=chain.dtype)

@@ -88,7 +88,7 @@ class MPOHamiltonian(BlockModel):
         ValueError: If W has another form, H is not Hermitian, a block differs by site, or shapes
             or batches do not fit.
 
-    Example:
+    Examples:
         >>> Z = torch.tensor([[1.0, 0], [0, -1]])
         >>> model = tt.MPOHamiltonian(B=[Z], C=[-Z], D=-0.5 * Z)  # H = -Σ (ZZ + Z/2)
         >>> result = tt.LightCone(tt.Quench(model, "up", dt=0.01), 1, "energy").run()

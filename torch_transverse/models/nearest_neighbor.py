@@ -42,7 +42,7 @@ class NearestNeighbor(BondModel):
         TypeError: If a matrix does not hold numbers.
         ValueError: If one is not finite and Hermitian, or shapes or batches do not fit.
 
-    Example:
+    Examples:
         >>> X = torch.tensor([[0, 1], [1, 0]])
         >>> quench = tt.Quench(tt.NearestNeighbor(-torch.kron(X, X)), "up", dt=0.25)
         >>> result = tt.LightCone(quench, 2, "Z").run()

@@ -27,7 +27,7 @@ class Fermions(_Named):
         TypeError: If a coupling does not hold numbers.
         ValueError: If one is not finite, `V` or `mu` is not real, or batches differ in size.
 
-    Example:
+    Examples:
         >>> result = tt.TEBD(tt.Quench(tt.Fermions(t=1), ["1", "0"], dt=0.01), 50, "N").run()
         >>> round(result.values["N"][-1].real.item(), 3)  # (1 + J₀(4t)) / 2
         0.612
@@ -52,7 +52,7 @@ class FermiHubbard(_Named):
         TypeError: If a coupling does not hold numbers.
         ValueError: If one is not finite, `U` or `mu` is not real, or batches differ in size.
 
-    Example:
+    Examples:
         >>> result = tt.TEBD(tt.Quench(tt.FermiHubbard(t=1, U=0), "neel", 0.05), 4, "Sz").run()
         >>> round(result.values["Sz"][-1].real.item(), 3)  # J₀(4t) / 2
         0.423
@@ -80,7 +80,7 @@ class BoseHubbard(_Named):
         ValueError: If one is not finite, `U` or `mu` is not real, batches differ in size, or
             `max_occupation` is not a whole number from 1 on.
 
-    Example:
+    Examples:
         >>> result = tt.TEBD(tt.Quench(tt.BoseHubbard(t=1, U=5), "2", dt=0.01), 0, "energy").run()
         >>> round(result.values["energy"][0].real.item(), 6)  # U for each pair
         5.0
@@ -111,7 +111,7 @@ class PXP(_Named):
         TypeError: If a coupling does not hold numbers.
         ValueError: If one is not real and finite, or batches differ in size.
 
-    Example:
+    Examples:
         >>> result = tt.TEBD(tt.Quench(tt.PXP(omega=1), "neel", dt=0.1), 47, ["N", "NN"]).run()
         >>> [round(abs(result.values[name][-1].item()), 1) for name in ("N", "NN")]  # a revival
         [0.9, 0.0]

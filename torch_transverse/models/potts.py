@@ -27,7 +27,7 @@ class Potts(BondModel):
         TypeError: If a coupling does not hold numbers.
         ValueError: If one is not real and finite, or batches differ in size.
 
-    Example:
+    Examples:
         >>> result = tt.LightCone(tt.Quench(tt.Potts(J=1, g=0.5), "up", dt=0.1), 1, "energy").run()
         >>> round(result.values["energy"][0].real.item(), 6)  # -2J in an ordered state
         -2.0

@@ -16,7 +16,7 @@ class OnSite:
     Args:
         operators: One array [batch, out, in] for each site of the unit cell.
 
-    Example:
+    Examples:
         >>> chain = tt.models.Chain(torch.device("cpu"), torch.complex128)
         >>> kick = tt.KickedIsing(J=1, g=tt.PerSite([0.1, 0.2])).rows(0.0, 1.0, chain)[-1]
         >>> [round(u[0, 0, 0].angle().item(), 6) for u in kick.operators]  # ⟨up|exp(igZ)|up⟩
@@ -40,7 +40,7 @@ class Gates:
             that starts there, or None.
         width: The number of sites that each gate covers.
 
-    Example:
+    Examples:
         >>> swap = torch.eye(4, dtype=torch.complex128)[None, [0, 2, 1, 3]]
         >>> tt.models.Gates((swap, None)).cell  # swaps do not commute, so only the even bonds
         2

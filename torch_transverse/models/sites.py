@@ -32,7 +32,7 @@ class Site:
         TypeError: If `operators` or `states` is not a dict of arrays by name.
         ValueError: If the shapes do not fit each other, or a parity is not ±1.
 
-    Example:
+    Examples:
         >>> qutrit = tt.sites.Site({"N": torch.diag(torch.arange(3.0))}, {"top": [0, 0, 1]})
         >>> quench = tt.Quench(tt.Hamiltonian([(0.5, "NN")], site=qutrit), "top", dt=0.1)
         >>> tt.TEBD(quench, 0, "energy").run().values["energy"].real.round(decimals=6).tolist()
@@ -87,7 +87,7 @@ class Spin(Site):
     Raises:
         ValueError: If `spin` is not a positive multiple of 0.5.
 
-    Example:
+    Examples:
         >>> tt.sites.Spin(1).operators["Sz"].diagonal().tolist()
         [1.0, 0.0, -1.0]
     """
@@ -109,7 +109,7 @@ class Spin(Site):
 class Rydberg(Spin):
     """A spin 1/2 whose "up" is an excited atom, with the projectors "N" on that and "P" = 1 - N.
 
-    Example:
+    Examples:
         >>> tt.sites.Rydberg().operators["P"].diagonal().tolist()
         [0.0, 1.0]
     """
@@ -131,7 +131,7 @@ class Clock(Site):
     Raises:
         ValueError: If `dim` is not a whole number from 2 on.
 
-    Example:
+    Examples:
         >>> list(tt.sites.Clock(3).states)
         ['0', '1', '2', '+', 'infinite_temperature']
     """
@@ -146,7 +146,7 @@ class Clock(Site):
 class Fermion(Site):
     """A spinless fermion, with the operators "N", "C" and "Cdag", and the states "0" and "1".
 
-    Example:
+    Examples:
         >>> tt.sites.Fermion().operators["Cdag"].tolist()
         [[0.0, 0.0], [1.0, 0.0]]
     """
@@ -163,7 +163,7 @@ class Electron(Site):
     Operators: "N", "Nup", "Ndown", "NupNdown", "Cup", "Cdagup", "Cdown", "Cdagdown", "Sx", "Sy",
     "Sz", "S+" and "S-". Further states: "neel" and "dimer".
 
-    Example:
+    Examples:
         >>> tt.sites.Electron().operators["Sz"].diagonal().tolist()
         [0.0, 0.5, -0.5, 0.0]
     """
@@ -192,7 +192,7 @@ class Boson(Site):
     Raises:
         ValueError: If `max_occupation` is not a whole number from 1 on.
 
-    Example:
+    Examples:
         >>> tt.sites.Boson(max_occupation=2).operators["N"].diagonal().tolist()
         [0.0, 1.0, 2.0]
     """

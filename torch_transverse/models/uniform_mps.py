@@ -29,7 +29,7 @@ class UniformMPS:
         TypeError: If `tensors` does not hold numbers.
         ValueError: If a tensor is zero or not finite, or the legs do not match round the cell.
 
-    Example:
+    Examples:
         >>> r = 2**0.5
         >>> aklt = tt.UniformMPS([[[0, r], [-1, 0], [0, 0]], [[0, 0], [0, 1], [-r, 0]]])
         >>> result = tt.LightCone(tt.Quench(tt.XXZ(-1, 1, spin=1), aklt, dt=0.1), 0, "SzSz").run()
@@ -62,7 +62,7 @@ class UniformMPS:
         Raises:
             ValueError: If `vector` is zero, is not finite or has another size, or `dim` is below 2.
 
-        Example:
+        Examples:
             >>> tt.UniformMPS.from_cell([0, 1, -1, 0])  # singlets, with no bond between them
             UniformMPS(dim=2, bonds=[1, 2])
         """

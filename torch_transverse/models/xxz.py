@@ -38,7 +38,7 @@ class XXZ(BondModel):
         ValueError: If a coupling is not real and finite, batches differ in size, `spin` is not a
             positive multiple of 0.5, or `scheme` is unknown.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.XXZ(J=-1, delta=1), "neel", dt=0.1)
         >>> energy = tt.LightCone(quench, 1, "energy").run().values["energy"]
         >>> round(energy[0].real.item(), 6)  # J delta / 4 per site

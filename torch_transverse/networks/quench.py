@@ -59,7 +59,7 @@ class Quench:
         TypeError: If an argument is of the wrong kind, or a Hamiltonian comes without `dt`.
         ValueError: If the state, the couplings and the jumps do not fit each other or the chain.
 
-    Example:
+    Examples:
         >>> tt.Quench(tt.Ising(J=1, g=[0.5, 1.5]), state="up", dt=0.1).batch
         2
     """
@@ -258,7 +258,7 @@ class Network:
         cooling: The number of steps in imaginary time at each end.
         returns: Whether the final state is the initial one.
 
-    Example:
+    Examples:
         >>> network = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1).amplitude(steps=4)
         >>> (network.column() @ network.edge()).site_dims
         (2, 2, 2, 2)

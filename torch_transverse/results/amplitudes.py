@@ -24,7 +24,7 @@ class PowerStep(Record):
         bond_dim: The largest bond dimension in use.
         discarded_weight: The largest share of the weight dropped at a bond.
 
-    Example:
+    Examples:
         >>> network = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1).amplitude(3)
         >>> next(tt.PowerMethod(network)).iteration
         1
@@ -60,7 +60,7 @@ class PowerResult(Record):
         version: The version of the library that made it.
         error: The error bar of `rate`, from `converge_rate`; else None.
 
-    Example:
+    Examples:
         >>> network = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1).amplitude(3)
         >>> result = tt.PowerMethod(network).run()
         >>> result.converged, round(result.eigenvalue.abs().item(), 6)  # cos Jt
@@ -98,7 +98,7 @@ class EchoStep(Record):
         bond_dim: The largest bond dimension in use.
         discarded_weight: The largest share of the weight dropped at a bond.
 
-    Example:
+    Examples:
         >>> step = next(tt.LoschmidtEcho(tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1), 5))
         >>> step.time, len(step.right)
         (0.1, 1)
@@ -130,7 +130,7 @@ class EchoResult(Series):
         version: The version of the library that made it.
         errors: The error bars of `rates`, from `converge_echo`; else None.
 
-    Example:
+    Examples:
         >>> result = tt.LoschmidtEcho(tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1), 3).run()
         >>> result.rates.shape, bool(result.converged.all())
         (torch.Size([4]), True)
@@ -166,7 +166,7 @@ class FiniteAmplitude(Record):
         settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
 
-    Example:
+    Examples:
         >>> network = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1, sites=2).amplitude(3)
         >>> round(tt.finite_amplitude(network).amplitude.real.item(), 6)  # cos Jt
         0.955336

@@ -37,7 +37,7 @@ class Equilibrium(Record):
         settings: What made the state, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
 
-    Example:
+    Examples:
         >>> state = tt.ground_state(tt.Ising(J=1, g=0))
         >>> round(state.energy.item(), 6), bool(state.degenerate)
         (-1.0, True)
@@ -79,7 +79,7 @@ class StructureFactor(Record):
         settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
 
-    Example:
+    Examples:
         >>> hot = tt.Quench(tt.Ising(J=1, g=0), "infinite_temperature", 0.2)
         >>> result = tt.structure_factor(hot, "Z", 5, k=[0, 1], omega=[0, 2, 4])
         >>> result.values.shape, result.in_time.shape
@@ -131,7 +131,7 @@ class Transport(CheckedSeries):
         settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
 
-    Example:
+    Examples:
         >>> hot = tt.Quench(tt.XXZ(J=1, delta=0), "infinite_temperature", 0.1)
         >>> round(tt.transport(hot, "Sz", 2).susceptibility.item(), 6)
         0.25

@@ -35,7 +35,7 @@ class Influence(CheckedSeries):
         settings: What made the result, with the whole quench, as numbers, strings, lists and dicts.
         version: The version of the library that made it.
 
-    Example:
+    Examples:
         >>> bath = tt.influence(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 4)
         >>> len(bath.right), bath.bond_dim  # it only has to remember X of its first site
         (4, 2)

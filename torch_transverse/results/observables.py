@@ -33,7 +33,7 @@ class Step(Record):
         entropies: For each recorded entropy, its value at every cut; for TEBD, at one cut.
         overflow: The weight of the highest state of a site that cuts off a ladder, as for bosons.
 
-    Example:
+    Examples:
         >>> step = next(tt.TEBD(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5, "Z"))
         >>> step.index, round(step.values["Z"].real.item(), 6)  # cos²(2Jt)
         (1, 0.96053)
@@ -70,7 +70,7 @@ class Result(CheckedSeries):
         exact_until: On a graph, the last time before a loop matters; else None. Later values are
             an approximation that no bond improves.
 
-    Example:
+    Examples:
         >>> result = tt.TEBD(tt.Quench(tt.Ising(J=1, g=[0.5, 1.5]), "up", 0.1), 5, "Z").run()
         >>> result.values["Z"].shape, result.trusted_until
         (torch.Size([2, 6]), 0.5)
@@ -149,7 +149,7 @@ class Correlation(CheckedSeries):
         errors: The real error bar of each value, if a tolerance was given; else None.
         converged: Whether that was met at every time; else None.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1)
         >>> result = tt.correlator(quench, "X", "X", steps=2, distances=1)
         >>> result.distances.tolist(), result.values.shape

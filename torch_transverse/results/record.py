@@ -172,7 +172,7 @@ def load(path: files.PathLike, device: torch.device | str | None = None) -> Any:
     Raises:
         ValueError: If the file is damaged, foreign, of a newer format, or a checkpoint.
 
-    Example:
+    Examples:
         >>> tt.TEBD(tt.Quench(tt.Ising(1, 0.7), "up", 0.1), 5).run().save("result.pt")
         >>> tt.load("result.pt").settings["algorithm"]
         'TEBD'

@@ -59,7 +59,7 @@ def distribute(
     Raises:
         RuntimeError: If every member failed.
 
-    Example:
+    Examples:
         >>> def run(g):
         ...     return tt.TEBD(tt.Quench(tt.Ising(J=1, g=g), "up", 0.1), 5, "Z").run()
         >>> tt.distribute(run, torch.linspace(0.5, 1.5, 4)).values["Z"].shape

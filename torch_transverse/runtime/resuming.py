@@ -86,7 +86,7 @@ class Resumable(Run[Item, Outcome]):
         Raises:
             ValueError: If the file is damaged, foreign or newer, or the quench is not the same.
 
-        Example:
+        Examples:
             >>> quench = tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1)
             >>> first = tt.TEBD(quench, 3, checkpoint="run.pt").run()
             >>> [step.index for step in tt.TEBD.resume("run.pt", steps=5)]

@@ -92,7 +92,7 @@ def generalized_canonical(
         TypeError: If a vector is not an MPS.
         ValueError: If the vectors are orthogonal or do not match, or `direction` is unknown.
 
-    Example:
+    Examples:
         >>> pair = [tt.MPS.from_dense(vector, [2, 2]) for vector in ([1, 2, 3, 4], [1, 0, 0, 1])]
         >>> left, right = tt.generalized_canonical(*pair)
         >>> round((left.log_scale + right.log_scale).exp().real.item(), 6)  # ⟨L|R⟩ = 1 + 4

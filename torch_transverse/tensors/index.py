@@ -18,7 +18,7 @@ class Index:
         TypeError: If `dim` is not a number, or `tags` not a string.
         ValueError: If `dim` is not a whole number of at least 1.
 
-    Example:
+    Examples:
         >>> s = tt.Index(2, "site")
         >>> s == tt.Index(2, "site"), s == s.prime(), s == s.prime().noprime()
         (False, False, True)

@@ -28,7 +28,7 @@ class MPO(Chain):
         ValueError: If legs, batches, devices or `sites` do not fit, or there is neither an array
             nor a `log_scale`.
 
-    Example:
+    Examples:
         >>> cnot = tt.MPO.from_dense(torch.eye(4)[[0, 1, 3, 2]], [2, 2])
         >>> bell = cnot @ tt.MPS.product([[1, 1], [1, 0]])  # |00⟩ + |10⟩ becomes |00⟩ + |11⟩
         >>> bell.dense().abs().round(decimals=4).tolist()

@@ -25,7 +25,7 @@ class MPS(Chain):
         ValueError: If bonds, batches, devices or `sites` do not fit, or there is neither an array
             nor a `log_scale`.
 
-    Example:
+    Examples:
         >>> ghz = tt.MPS.from_dense([1, 0, 0, 0, 0, 0, 0, 1], [2, 2, 2])
         >>> ghz.bond_dims, round(ghz.norm().item() ** 2, 6)
         ((2, 2), 2.0)

@@ -31,7 +31,7 @@ def overlap(left: MPS, *rest: MPO | MPS) -> Tensor:
         TypeError: If the ends are not MPS, or something between them is not an MPO.
         ValueError: If the sizes of the sites, the devices or the batches differ.
 
-    Example:
+    Examples:
         >>> y = tt.MPS.product([[1, 1j]])
         >>> round(tt.overlap(y, y).abs().item(), 6), round(tt.overlap(y.conj(), y).abs().item(), 6)
         (0.0, 2.0)
@@ -55,7 +55,7 @@ def log_overlap(left: MPS, *rest: MPO | MPS) -> Tensor:
         TypeError: If the ends are not MPS, or something between them is not an MPO.
         ValueError: If the sizes of the sites, the devices or the batches differ.
 
-    Example:
+    Examples:
         >>> mps = tt.MPS.product([[1e10, 0]] * 50)  # its overlap with itself is 10^1000
         >>> round(tt.log_overlap(mps, mps).real.item(), 6)  # 1000 log 10
         2302.585093

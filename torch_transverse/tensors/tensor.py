@@ -30,7 +30,7 @@ class Tensor:
         TypeError: If `data` does not hold numbers, or `indices` holds anything but indices.
         ValueError: If an index repeats, or the shape of `data` does not end in their sizes.
 
-    Example:
+    Examples:
         >>> s = tt.Index(2)
         >>> X, psi = tt.Tensor([[0, 1], [1, 0]], [s.prime(), s]), tt.Tensor([0.6, 0.8], s)
         >>> round((psi.prime().conj() * X * psi).item(), 6)  # ⟨ψ|X|ψ⟩ = 2 × 0.6 × 0.8
@@ -276,7 +276,7 @@ def contract(*tensors: Tensor) -> Tensor:
         TypeError: If a factor is not a `Tensor`.
         ValueError: If there is none, an index is on more than two, or a pair has over 52 indices.
 
-    Example:
+    Examples:
         >>> i, j, k = tt.Index(3), tt.Index(3), tt.Index(3)
         >>> ring = [tt.Tensor.delta(i, j), tt.Tensor.delta(j, k), tt.Tensor.delta(k, i)]
         >>> tt.contract(*ring).item().real  # the trace of the identity

@@ -60,7 +60,7 @@ def influence(
     Raises:
         ValueError: If the chain is finite, has longer terms or requires grad, or an RTM is named.
 
-    Example:
+    Examples:
         >>> bath = tt.influence(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5)
         >>> qubit = tt.Quench(tt.Ising(J=0, g=0), "up", 0.1, sites=1)
         >>> result = tt.FiniteChain(qubit, 5, "Z", leads=(None, bath)).run()

@@ -67,7 +67,7 @@ class LightCone(Evolution):
         MemoryError: If the columns do not fit on the device.
         FileExistsError: If `checkpoint` exists.
 
-    Example:
+    Examples:
         >>> result = tt.LightCone(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5, "Z").run()
         >>> round(result.values["Z"][-1].real.item(), 6)  # cos²(2Jt)
         0.291927

@@ -63,7 +63,7 @@ def converge(
     Raises:
         ValueError: If `algorithm` does not take this chain, or `trotter` is asked of a circuit.
 
-    Example:
+    Examples:
         >>> result = tt.converge(tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1), 6, "Z", tol=1e-5)
         >>> result.converged, bool(result.errors["Z"].max() <= 1e-5)
         (True, True)

@@ -53,7 +53,7 @@ def converge_rate(
     Raises:
         ValueError: If the network is not the amplitude of an infinite chain.
 
-    Example:
+    Examples:
         >>> result = tt.converge_rate(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1).amplitude(5))
         >>> result.converged, round(result.rate.item(), 6)  # -2 log cos Jt
         (True, 0.261168)
@@ -103,7 +103,7 @@ def converge_echo(
     Raises:
         ValueError: If the chain is finite, or the quench has no amplitude.
 
-    Example:
+    Examples:
         >>> result = tt.converge_echo(tt.Quench(tt.Ising(J=1, g=0.7), "up", 0.1), 3, tol=1e-8)
         >>> bool(result.converged.all()), result.errors.shape
         (True, torch.Size([4]))

@@ -70,7 +70,7 @@ def thermal_state(
         ValueError: If the model has no energy of finite range or requires grad, or `beta` is not
             finite.
 
-    Example:
+    Examples:
         >>> state = tt.thermal_state(tt.Ising(J=1, g=0), beta=0.5)
         >>> round(state.energy.item(), 6)  # -tanh(beta)
         -0.462117
@@ -114,7 +114,7 @@ def ground_state(
     Raises:
         ValueError: If the model has no energy of finite range, or requires grad.
 
-    Example:
+    Examples:
         >>> state = tt.ground_state(tt.Ising(J=1, g=2), tol=1e-4)
         >>> round(state.energy.item(), 5), bool(state.degenerate)  # of free fermions
         (-2.12709, False)

@@ -45,7 +45,7 @@ def finite_amplitude(
     Raises:
         ValueError: If the network is infinite or no amplitude, or the amplitude is exactly zero.
 
-    Example:
+    Examples:
         >>> network = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1, sites=3).amplitude(5)
         >>> round(tt.finite_amplitude(network).amplitude.real.item(), 6)  # cos Jt for each bond
         0.770151

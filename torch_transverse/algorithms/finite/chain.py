@@ -52,7 +52,7 @@ class FiniteChain(Evolution):
             another `dt`, order or site, or too few steps.
         FileExistsError: If `checkpoint` exists.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1, sites=3)
         >>> last = tt.FiniteChain(quench, 5, "Z").run().values["Z"][-1]
         >>> [round(z, 4) for z in last.real.tolist()]  # cos 2Jt for each neighbour

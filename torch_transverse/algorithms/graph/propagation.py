@@ -49,7 +49,7 @@ class BeliefPropagation(Evolution):
         MemoryError: If the degrees are too high.
         FileExistsError: If `checkpoint` exists.
 
-    Example:
+    Examples:
         >>> quench = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1, graph=tt.graphs.bethe(3))
         >>> round(tt.BeliefPropagation(quench, 5, "Z").run().values["Z"][-1, 0].real.item(), 6)
         0.157729

@@ -47,7 +47,7 @@ class LoschmidtEcho(Resumable[EchoStep, EchoResult]):
         ValueError: If the chain is finite, or the quench has no amplitude.
         FileExistsError: If `checkpoint` exists.
 
-    Example:
+    Examples:
         >>> result = tt.LoschmidtEcho(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5).run()
         >>> round(result.rates[-1].item(), 6)  # -2 log cos Jt
         0.261168

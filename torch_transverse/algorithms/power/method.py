@@ -67,7 +67,7 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
             does not fit it.
         FileExistsError: If `checkpoint` exists.
 
-    Example:
+    Examples:
         >>> network = tt.Quench(tt.Ising(J=1, g=0), "up", 0.1).amplitude(steps=5)
         >>> round(tt.PowerMethod(network).run().rate.item(), 6)  # -2 log cos Jt
         0.261168

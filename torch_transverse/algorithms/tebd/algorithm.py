@@ -52,7 +52,7 @@ class TEBD(Evolution):
         ValueError: If the truncation names an RTM.
         FileExistsError: If `checkpoint` exists.
 
-    Example:
+    Examples:
         >>> result = tt.TEBD(tt.Quench(tt.Ising(J=1, g=0), "up", 0.1), 5, "Z").run()
         >>> round(result.values["Z"][-1].real.item(), 6)  # cos²(2Jt)
         0.291927

@@ -80,7 +80,7 @@ def transport(
         ValueError: If the charge is not conserved or does not fluctuate, the state is not in
             equilibrium, or the chain is finite, driven or a circuit.
 
-    Example:
+    Examples:
         >>> hot = tt.Quench(tt.XXZ(J=1, delta=0), "infinite_temperature", 0.1)
         >>> round(tt.transport(hot, "Sz", 6).diffusion[-1].item(), 3)  # J²t/2
         0.3

@@ -319,7 +319,11 @@ def test_a_named_method_reads_back_once_for_each_bond(method, h):
 
 @pytest.mark.parametrize(
     ("model", "state"),
-    [(tt.Ising(1, 0.7), "up"), (tt.Ising(1, 0.7, [0.3, 0.5]), "neel"), (tt.XXZ(1, 0.5), "neel")],
+    [
+        (tt.Ising(1, 0.7), "up"),
+        (tt.Ising(1, 0.7, [0.3, 0.5]), "neel"),
+        pytest.param(tt.XXZ(1, 0.5), "neel", marks=pytest.mark.slow),
+    ],
 )
 def test_a_sweep_at_a_full_bond_reads_back_once(monkeypatch, model, state):
     counts, compress = [], policy.compress_pair

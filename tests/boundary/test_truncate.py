@@ -188,7 +188,8 @@ def test_batch_of_columns(device):
     close(done.left.dense()[1], products(left, right, [w[1] for w in columns])[0], 2e-13)
 
 
-@pytest.mark.parametrize("method", ["rdm", pytest.param("rtm", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["rdm", "rtm"])
 def test_fifty_columns_on_a_hundred_sites(device, method):
     """The overlap is about e^4000; a product of one-site matrices gives it in closed form."""
     rng = np.random.default_rng(9)

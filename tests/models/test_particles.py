@@ -48,7 +48,7 @@ def test_free_electrons_from_neel(device, algorithm):
     assert_within_bars(result, "Sz", jv(0, 0.4 * np.arange(steps + 1)) / 2)
 
 
-@pytest.mark.parametrize("algorithm", ["TEBD", "LightCone"])
+@pytest.mark.parametrize("algorithm", ["TEBD", pytest.param("LightCone", marks=pytest.mark.slow)])
 def test_the_string_of_a_distant_hop(device, algorithm):
     """⟨c†₀ c₃⟩ from a density wave, for a complex hopping."""
     t, observables = 0.8 + 0.6j, {"hop": "Cdag I I C", "back": ["C", "I", "I", "Cdag"]}

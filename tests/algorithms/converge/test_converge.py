@@ -223,9 +223,9 @@ def test_bad_input_is_named(device, bad):
 def test_refusals(device):
     with pytest.raises(ValueError, match="no time step"):
         tt.converge(tt.Quench(tt.KickedIsing(1, 1), "up", device=device), 3, trotter=True)
-    with pytest.raises(ValueError, match="an infinite chain"):
+    with pytest.raises(ValueError, match="'LightCone' does not take a quench with sites=4"):
         by_cone(ising(device, sites=4), 3)
-    with pytest.raises(ValueError, match="a finite chain"):
+    with pytest.raises(ValueError, match="'FiniteChain' does not take"):
         tt.converge(ising(device), 3, algorithm="FiniteChain")
     with pytest.raises(TypeError, match="converge_rate"):
         tt.converge(ising(device).amplitude(3), 3)

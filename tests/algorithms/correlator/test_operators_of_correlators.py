@@ -61,6 +61,7 @@ def test_electrons(device, at):
 
 
 @pytest.mark.parametrize("t", [1, 0.6 + 0.8j])
+@pytest.mark.slow
 def test_the_propagator_of_free_fermions(device, t):
     """⟨c†ₓ(t) c₀⟩ from a density wave, and 0 from the empty site."""
     quench = tt.Quench(tt.Fermions(t, mu=0.4), ["1", "0"], 0.2, device)
@@ -107,6 +108,7 @@ def test_the_energy_is_that_of_each_site(device):
         )
 
 
+@pytest.mark.slow
 def test_equal_times_in_the_xx_chain_with_error_bars(device):
     """⟨Sz Sz⟩ = -|⟨c†c⟩|², which for dt → 0 is -Jₓ(2t)²/4."""
     quench = tt.Quench(tt.XXZ(1, 0), "neel", 0.1, device)

@@ -74,7 +74,7 @@ def test_dephasing_makes_the_xx_chain_diffusive_with_error_bars(device, tmp_path
     ("make", "charge", "state"),
     [
         (lambda x: tt.Ising(1, x, 0.6), "energy", HOT),
-        (lambda x: tt.XXZ(1, x), "Sz", np.diag([0.7, 0.3])),
+        pytest.param(lambda x: tt.XXZ(1, x), "Sz", np.diag([0.7, 0.3]), marks=pytest.mark.slow),
     ],
 )
 def test_the_gradient_of_the_diffusion(device, make, charge, state):

@@ -125,7 +125,7 @@ def slopes(loss, point):
 
 
 @pytest.mark.parametrize("with_leads", [True, False])
-@pytest.mark.parametrize("sites", [1, 4])
+@pytest.mark.parametrize("sites", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_gradients_of_all_that_is_inside(device, sites, with_leads, way):
     bath = (
         tt.influence(tt.Quench(tt.Ising(1, 0.7, 0.2), "+y", 0.2, device), 3) if with_leads else None

@@ -1,4 +1,7 @@
-"""Large sites: the cone's time and memory on a Hubbard chain, against TEBD's."""
+"""Large sites: the cone's time and memory on a Hubbard chain, against TEBD's.
+
+The peak is that of the whole process, so run it by itself.
+"""
 
 import resource
 

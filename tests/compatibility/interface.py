@@ -12,7 +12,7 @@ from pathlib import Path
 import torch_transverse as tt
 
 RELEASED = Path(__file__).with_name("released.json")
-EXPORTING = ["", ".linalg", ".models", ".entropies", ".plots"]
+EXPORTING = ["", ".linalg", ".models", ".entropies", ".plots", ".models.sites", ".models.graphs"]
 DOCUMENTED = {
     ".models.model": ["Chain", "Model"],
     ".models.rows": ["Channel", "Gates", "MPORow", "OnSite", "Row"],

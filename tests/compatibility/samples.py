@@ -18,6 +18,7 @@ import torch
 import torch_transverse as tt
 
 X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+HOT = "infinite_temperature"
 DECAY = [[0, 0], [0.5, 0]]
 ENTROPIES = {"rdm": tt.entropies.rdm}
 
@@ -51,6 +52,10 @@ RESULTS = {
     "echo": lambda: tt.LoschmidtEcho(ising([0.4, 0.7]), 2).run(),
     "echo_with_errors": lambda: tt.converge_echo(ising(), 2),
     "amplitude": lambda: tt.finite_amplitude(ising(sites=3).amplitude(2)),
+    "thermal": lambda: tt.thermal_state(tt.Ising(1, 0.7), 0.1, 1e-3, device="cpu"),
+    "spectrum": lambda: tt.structure_factor(ising(state=HOT), "Z", 2, [0, 1], [0, 2]),
+    "transport": lambda: tt.transport(ising(state=HOT), "energy", 2, tol=1e-2),
+    "influence": lambda: tt.influence(ising(), 2),
 }
 
 
@@ -94,6 +99,12 @@ CHECKPOINTS = {
     ),
     "chain_unstarted": run(tt.FiniteChain, lambda: ising(sites=3), 2, stop=0),
     "chain_finished": run(tt.FiniteChain, lambda: ising([0.4, 0.7], sites=3), 2, ["XX"], stop=1),
+    "chain_with_a_lead": run(
+        tt.FiniteChain, lambda: ising(sites=1), 3, stop=0, leads=(None, ising(1.2))
+    ),
+    "tebd_of_a_chain": run(tt.TEBD, lambda: ising(sites=3), 3, stop=1),
+    "tebd_of_fermions": run(tt.TEBD, lambda: of(tt.Fermions(1, 0.5), ["1", "0"]), 2, stop=1),
+    "graph": run(tt.BeliefPropagation, lambda: ising(graph=tt.graphs.bethe(3)), 3, stop=1),
     "echo_midway": run(tt.LoschmidtEcho, lambda: ising([0.4, 0.7]), 3, "+", 1, stop=1),
     "power_unstarted": power(lambda: ising().amplitude(4), 0),
     "power_sweeping": power(lambda: ising([0.4, 0.7]).amplitude(8, "+", cooling=1), 1),
@@ -147,11 +158,17 @@ def outcome(result):
 
 
 def write(folder):
-    expected = {}
+    """Add the samples that the folder lacks; those that it has are never written again."""
+    known = folder / "expected.json"
+    expected = json.loads(known.read_text()) if known.exists() else {}
     for name, make in RESULTS.items():
+        if name in expected:
+            continue
         (result := make()).save(folder / f"{name}.pt")
         expected[name] = contents(result)
     for name, (_, leave) in CHECKPOINTS.items():
+        if name in expected:
+            continue
         leave(path := folder / f"{name}.pt")
         (copy := folder / "copy.pt").write_bytes(path.read_bytes())
         going = resumed(name, copy)
@@ -161,7 +178,7 @@ def write(folder):
         }
         copy.unlink()
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in expected.items()]
-    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    known.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

@@ -76,6 +76,18 @@ def test_a_finite_chain_has_a_bar_on_every_site(seed, algorithm):
     assert result.errors["energy"].shape == (8,) and result.errors["Z"].max() <= 1e-3
 
 
+@pytest.mark.parametrize("trotter", [False, True])
+@pytest.mark.parametrize("sites", [2, 10])
+def test_a_finite_chain_keeps_its_gradient(device, sites, trotter):
+    """Without a field, the end site has ⟨Z⟩ = cos 2Jt. The short chain is evolved whole."""
+    J = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
+    quench = tt.Quench(tt.Ising(J, 0), "up", 0.1, device, sites=sites)
+    result = tt.converge(quench, 5, "Z", trotter=trotter)
+    (z := result.values["Z"][-1, 0].real).backward()
+    assert result.converged and abs(z - np.cos(0.8)) <= result.errors["Z"][-1, 0] <= 1e-4
+    assert abs(J.grad + np.sin(0.8)) < 1e-9
+
+
 def test_a_finite_batch_to_continuous_time(device):
     """Two spins from up, up stay among up, up and down, down."""
     fields, times = np.array([[0.3], [0.9]]), 0.2 * np.arange(5)

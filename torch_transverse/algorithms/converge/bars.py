@@ -19,6 +19,7 @@ from torch_transverse.algorithms.converge.estimate import (
 )
 from torch_transverse.algorithms.evolution import Evolution
 from torch_transverse.algorithms.finite.chain import FiniteChain
+from torch_transverse.algorithms.finite.whole import WholeState
 from torch_transverse.algorithms.graph.propagation import BeliefPropagation
 from torch_transverse.algorithms.tebd.algorithm import TEBD, TEBDSolver
 from torch_transverse.models.observables import Observable
@@ -106,8 +107,9 @@ def judge_tebd(tol: float, tebd: TEBD, coarser: Estimate | None) -> Verdict[Esti
 def judge_chain(tol: float, chain: FiniteChain, coarser: Estimate | None) -> Verdict[Estimate]:
     """A truncation spreads over the chain, so each site takes the largest distance of any."""
     run, state = _without_bars(chain), chain._position.state
-    full = state.boundaries.full or bool(
-        state.strings and state.boundaries.discarded.max() >= LOSSLESS
+    full = not isinstance(state, WholeState) and (
+        state.boundaries.full
+        or bool(state.strings and state.boundaries.discarded.max() >= LOSSLESS)
     )
 
     def size(name: str, norm: Tensor) -> Tensor:

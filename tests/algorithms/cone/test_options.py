@@ -109,8 +109,9 @@ def test_vectors_are_in_the_papers_gauge(device, name, options):
     cone.run()
     column = quench.expectation("Z", problem.steps).column().dense()
     left, right = cone.left.dense(), cone.right.dense()
-    close(column @ right / right.norm(), right / right.norm(), 1e-12)
-    close(left @ column / left.norm(), left / left.norm(), 2e-12)
+    rounding = 3e-14 / options.get("damping", 1) ** 4  # undoing the damping amplifies it
+    close(column @ right / right.norm(), right / right.norm(), rounding)
+    close(left @ column / left.norm(), left / left.norm(), rounding)
     close(tt.overlap(cone.left, cone.right), 1, 2e-13)
 
 

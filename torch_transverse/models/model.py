@@ -116,6 +116,11 @@ class Model(ABC):
         """The constructor's keyword arguments."""
         return {coupling.name: coupling.value for coupling in self._couplings}
 
+    def _stand_in_for(self, model: "Model") -> None:
+        """Take the site, drive, batch and orders of a model whose rows this one rearranges."""
+        self._site, self.dim, self.driven = model._site, model.dim, model.driven
+        self.batch, self.orders = model.batch, model.orders
+
     def __repr__(self) -> str:
         given = [(name, value) for name, value in self.settings().items() if value is not None]
         return f"{type(self).__name__}({', '.join(f'{k}={describe(v)}' for k, v in given)})"

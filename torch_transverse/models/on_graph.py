@@ -22,13 +22,8 @@ class OnGraph(Model):
     """Gates that commute share a row. Others go colour by colour, there and back."""
 
     def __init__(self, model: Model, graph: Graph) -> None:
-        self.model, self.graph, self._site = model, graph, model._site
-        self.dim, self.driven, self.batch, self.orders = (
-            model.dim,
-            model.driven,
-            model.batch,
-            model.orders,
-        )
+        self.model, self.graph = model, graph
+        self._stand_in_for(model)
         if model._site.parity is not None:
             raise ValueError("fermions need a chain, along which their Jordan-Wigner strings run")
         for coupling in model._couplings:

@@ -48,13 +48,8 @@ class _Joined(Model):
     """With the leads' fields on its ends; if `halved`, as two half steps round a `_Slot`."""
 
     def __init__(self, model: Model, halved: bool) -> None:
-        self.model, self.halved, self._site = model, halved, model._site
-        self.dim, self.driven, self.batch, self.orders = (
-            model.dim,
-            model.driven,
-            model.batch,
-            model.orders,
-        )
+        self.model, self.halved = model, halved
+        self._stand_in_for(model)
 
     def rows(self, time: float, dt: complex, chain: Chain) -> list[Row]:
         if self.halved:

@@ -13,6 +13,8 @@ from torch_transverse.networks.leads import Junction
 from torch_transverse.networks.space import Space
 from torch_transverse.results.influence import Influence
 
+_RECENT = 12  # more than the distinct gates that a step has on one bond
+
 
 class Lead:
     """The half chain on one `side` of a cut, in the real basis of `space`, for the first `steps`.
@@ -26,10 +28,9 @@ class Lead:
         self, influence: Influence, side: Side, cut: int, steps: int, space: Space
     ) -> None:
         self.side, self.cut, self.space = side, cut, space
-        self._inner, index = (
-            int(side == "left"),
-            cut % len(influence.lefts),
-        )  # the chain's end of the gates
+        self._inner = int(side == "left")  # the chain's end of the gates
+        self._seen: list[list[Tensor]] = []
+        index = cut % len(influence.lefts)
         every = influence.halves[index]
         self._halves = [[h and self._placed(h) for h in step] for step in every]
         self._gates: dict[int, Tensor] = {}
@@ -113,28 +114,19 @@ class Lead:
             made[half] = leg.expand(self._mps.log_scale.numel(), -1, -1)
         return [made[half] for half in self._folded]
 
-    @cached_property
-    def _seen(self) -> dict[tuple, list[Tensor]]:
-        return {}
-
     def _placed(self, pair: list[Tensor]) -> list[Tensor]:
         """On the run's device. Equal steps, which a file keeps apart, become one object again."""
-        for known in list(self._seen.values())[-_RECENT:]:
+        for known in self._seen[-_RECENT:]:
             if all(a.shape == b.shape and torch.equal(a, b.to(a)) for a, b in zip(known, pair)):
                 return known
-        self._seen[len(self._seen),] = placed = [
-            a.to(self.space.device, self.space.dtype) for a in pair
-        ]
-        return placed
+        self._seen.append([a.to(self.space.device, self.space.dtype) for a in pair])
+        return self._seen[-1]
 
     def _gate(self, halves: list[Tensor]) -> Tensor:
         if id(halves) not in self._gates:
             gate = torch.einsum("bilo,bjlp->bopij", *halves)
             self._gates[id(halves)] = gate.flatten(3).flatten(1, 2)
         return self._gates[id(halves)]
-
-
-_RECENT = 12  # more than the distinct gates that a step has on one bond
 
 
 def _split(halves: list[Tensor]) -> tuple:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.boundary.boundary import Boundary, Pair
-from torch_transverse.boundary.compression import Compressed
+from torch_transverse.boundary.descent import Compressed
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.machine.memory import environment_spacing
 from torch_transverse.networks.grid import Grid
@@ -28,7 +28,8 @@ class Boundaries:
     Attributes:
         dropped: For each cut, the largest share [batch] lost at a bond in its latest renewal.
         cell: The period of the cuts. None is a strip of sites with two ends.
-        fresh: The cuts of a unit cell that the latest generation renewed.
+        fresh: The cuts that were renewed last.
+        mirror: If a strip is its own mirror image, its length: L_x is then R at `mirror` - x.
         damping: The gauge that the boundaries are in.
         single: Whether they are in single precision, although the network is in double.
         full: Whether `max_bond` has been too small for the RDM, so that the RTM has taken over.
@@ -46,6 +47,7 @@ class Boundaries:
     exact: tuple[int, ...] = ()
     resolved: tuple[int, ...] = ()
     single: bool = False
+    mirror: int | None = None
     _kept: dict[tuple[int, int], Environments] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -56,25 +58,35 @@ class Boundaries:
         return cls(nothing, nothing, {0: grid.zeros()}, grid.cell, fresh, grid.damping)
 
     @classmethod
-    def of_edges(cls, grid: Grid, sites: range) -> "Boundaries":
+    def of_edges(cls, grid: Grid, sites: int) -> "Boundaries":
         """Those at the two ends of an open chain."""
-        edge = Boundary.edge(grid, grid.height)
-        lefts, rights = {sites.start: edge}, {sites.stop: edge}
-        return cls(lefts, rights, {sites.start: grid.zeros()}, damping=grid.damping)
+        edge, mirror = Boundary.edge(grid, grid.height), sites if grid.is_own_mirror_image else None
+        return cls({0: edge}, {sites: edge}, {0: grid.zeros()}, damping=grid.damping, mirror=mirror)
 
-    @property
+    @cached_property
     def bond_dim(self) -> int:
-        return max(b.bond_dim for b in (*self.lefts.values(), *self.rights.values()))
+        distinct = {id(b): b for b in (*self.lefts.values(), *self.rights.values())}
+        return max(b.bond_dim for b in distinct.values())
 
     @property
     def discarded(self) -> Tensor:
         """The largest share [batch] of `dropped`."""
         return torch.stack(list(self.dropped.values())).amax(0)
 
+    @property
+    def latest_discarded(self) -> Tensor:
+        """The same at the `fresh` cuts of a strip."""
+        at_fresh = not self.cell and self.fresh
+        return (
+            torch.stack([self.dropped[x] for x in self.fresh]).amax(0)
+            if at_fresh
+            else self.discarded
+        )
+
     @cached_property
     def most_discarded(self) -> float:
-        """The same in the worst member."""
-        return float(self.discarded.max())
+        """That in the worst member."""
+        return float(self.latest_discarded.max())
 
     @property
     def next_cuts(self) -> tuple[int, ...]:
@@ -104,9 +116,8 @@ class Boundaries:
             if width > 1:
                 columns[0] = grid.column(site, height, "left", len(left.tensors))
                 columns[-1] = grid.column(site + width - 1, height, "right", len(right.tensors))
-            if (
-                width == 2 and left is right and grid.symmetric
-            ):  # so that one side's work serves both
+            columns = [grid.with_traces(column, x) for x, column in enumerate(columns, site)]
+            if width == 2 and left is right and grid.symmetric:  # one side's work serves both
                 columns[0] = columns[1].mirrored()
             spacing = spacing_for(grid, site, width, height, max(left.bond_dim, right.bond_dim))
             left, right = (b.padded(height, columns[0].bottom) for b in (left, right))
@@ -115,24 +126,28 @@ class Boundaries:
             self._kept[key] = found
         return found
 
-    def renewed(self, pairs: Mapping[int, Compressed]) -> "Boundaries":
-        """With new pairs at some cuts; on an infinite chain those are the next generation."""
+    def renewed(self, pairs: Mapping[int, Compressed], side: Side | None = None) -> "Boundaries":
+        """With the next generation of an infinite chain, or new ones on a `side` of a strip."""
         dropped = {cut: pair.discarded.to(pair.vectors[0].log_scale) for cut, pair in pairs.items()}
+        lefts = {cut: pair.vectors[0] for cut, pair in pairs.items() if side != "right"}
+        rights = {cut: pair.vectors[-1] for cut, pair in pairs.items() if side != "left"}
         return replace(
-            self,
-            lefts=self.lefts | {cut: pair.vectors[0] for cut, pair in pairs.items()},
-            rights=self.rights | {cut: pair.vectors[-1] for cut, pair in pairs.items()},
+            self._with(lefts, rights),
             dropped=dropped if self.cell else self.dropped | dropped,
-            fresh=tuple(pairs) if self.cell else (),
+            fresh=tuple(pairs),
             resolved=tuple(set.intersection(*(set(pair.resolved) for pair in pairs.values()))),
         )
 
-    def extended(self, side: Side, cut: int, new: Compressed) -> "Boundaries":
-        """With one more boundary of a strip."""
-        worst = torch.maximum(new.discarded, self.dropped.get(cut, new.discarded))
-        lefts, rights = dict(self.lefts), dict(self.rights)
-        (lefts if side == "left" else rights)[cut] = new.vectors[0]
-        return replace(self, lefts=lefts, rights=rights, dropped=self.dropped | {cut: worst})
+    def shared(self, side: Side, models: Mapping[int, int]) -> "Boundaries":
+        """With the boundary on a side of each cut taken from another cut, which is alike."""
+        taken = {cut: self.at(model, side == "right") for cut, model in models.items()}
+        return self._with(taken, {}) if side == "left" else self._with({}, taken)
+
+    def _with(self, lefts: dict[int, Boundary], rights: dict[int, Boundary]) -> "Boundaries":
+        if self.mirror is not None:
+            images = [{self.mirror - cut: b for cut, b in side.items()} for side in (rights, lefts)]
+            lefts, rights = images[0] | lefts, images[1] | rights
+        return replace(self, lefts=self.lefts | lefts, rights=self.rights | rights)
 
     def scaled(self, log_factors: Mapping[int, Tensor]) -> "Boundaries":
         """With both boundaries of some cuts multiplied by exp(log_factor [batch])."""
@@ -149,12 +164,17 @@ class Boundaries:
         return replace(self._mapped(moved), damping=new.damping, single=new.single)
 
     def _mapped(self, function: Callable[[Boundary, int], Boundary]) -> "Boundaries":
-        """Mirror images stay one object."""
-        rights = {cut: function(right, cut) for cut, right in self.rights.items()}
-        lefts = {
-            cut: rights[cut] if left is self.rights.get(cut) else function(left, cut)
-            for cut, left in self.lefts.items()
-        }
+        """Mirror images, and the boundaries of cuts that are alike, stay one object."""
+        made: dict[tuple[int, int | None], Boundary] = {}
+
+        def mapped(boundary: Boundary, cut: int) -> Boundary:
+            if (key := (id(boundary), self.cell and cut)) not in made:
+                made[key] = function(boundary, cut)
+            return made[key]
+
+        lefts, rights = (
+            {x: mapped(b, x) for x, b in side.items()} for side in (self.lefts, self.rights)
+        )
         return replace(self, lefts=lefts, rights=rights)
 
     def _cut(self, cut: int) -> int:

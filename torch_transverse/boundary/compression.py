@@ -1,15 +1,12 @@
 """The kernel: apply columns to boundaries, and compress them in one sweep down the time axis.
 
-The environments of the past are built once. Then each bond is cut by one decomposition, from the
-last to the first, so the uncompressed product needs no canonical form. At each bond
-
-           |  future                 B is all of the product above the bond, in an orthonormal basis
-    leg -- B        ≈    tensor      of its future. The tensor stays on the site, and the carry
-          | |              |         moves down. The past E is the environment below the bond, as a
-  bond, vertical leg     carry       matrix from the rows of the right B to those of the left one.
+The environments of the past are built once, and then `descend` cuts each bond by one decomposition.
+B is a product above the bond, and the past E is the environment below it, as a matrix from the rows
+of the right B to those of the left one. The reduced transition matrix (RTM) is B_leftᵀ E B_right.
+A vector's reduced density matrix (RDM) is its RTM with its own conjugate.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,11 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
-from torch.nn.utils.rnn import pad_sequence
 
 from torch_transverse.boundary.boundary import Boundary
+from torch_transverse.boundary.descent import Compressed, Cut, Product, descend
 from torch_transverse.boundary.environments import Environments
-from torch_transverse.boundary.exits import Exits
 from torch_transverse.boundary.sectors import Sectors
 from torch_transverse.boundary.split_gates import outer
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
@@ -29,56 +25,13 @@ from torch_transverse.linalg import orthogonal_eig, svd
 from torch_transverse.linalg.factorisations import triangular
 from torch_transverse.linalg.leading import Limits, leading
 from torch_transverse.linalg.subspace import sample_size
+from torch_transverse.linalg.unformed import Matrix, formed
 from torch_transverse.machine import memory
 from torch_transverse.models.arrays import identity
 from torch_transverse.networks.column import Block, Column
 
 _RESOLVED = 0.75  # below this power of the precision, a weight's vector is mostly rounding error
 _COSTLY = 2**22  # entries of an exact RDM's factor, from which its square is tried first
-
-
-class Product(NamedTuple):
-    """E|R⟩. A left vector takes the mirrored column."""
-
-    column: Column
-    vector: Boundary
-
-
-class Cut(NamedTuple):
-    """One carry and one tensor for each block, and the spectrum [batch, n].
-
-    Attributes:
-        order: The places [batch, bond] of the kept weights. None is all, in their order.
-        discarded: The share [batch] dropped, unless that is all the other weights.
-    """
-
-    carries: list[Tensor]
-    tensors: list[Tensor]
-    weights: Tensor
-    order: Tensor | None = None
-    discarded: Tensor | None = None
-
-
-class Compressed(NamedTuple):
-    """The new vectors, and the weights [batch, bond, n] kept and the shares [batch, bond] dropped.
-
-    Attributes:
-        resolved: The layers whose cut dropped more than rounding error, if that was asked.
-    """
-
-    vectors: list[Boundary]  # [left, right], or one vector alone
-    weights: Tensor
-    shares: Tensor
-    resolved: tuple[int, ...] = ()
-
-    @property
-    def discarded(self) -> Tensor:
-        """The largest share [batch] dropped at any bond."""
-        return torch.nn.functional.pad(self.shares, (1, 0)).amax(1)
-
-    def flipped(self) -> "Compressed":
-        vectors = [vector.flipped() for vector in self.vectors]
-        return Compressed(vectors, self.weights.flip(1), self.shares.flip(1))
 
 
 class Guide(NamedTuple):
@@ -118,7 +71,7 @@ def compress_pair(
         return compress_pair(environments.flipped(), forwards, symmetric, blind).flipped()
 
     if truncation.method == "rtm_eig":
-        return _descend(
+        return descend(
             products, lambda t, blocks: _cut_rtm_eig(environments.transition(t), blocks, truncation)
         )
     if guide.careful and truncation.cutoff == 0:  # the ranks are known, so one check will do
@@ -164,12 +117,14 @@ def compress_alone(column: Column, vector: Boundary, truncation: Truncation) -> 
         factor = triangular(factor / norm.masked_fill(norm == 0, 1))
         if block.halves and block.halves.left_first:
             factor = torch.bmm(factor, outer(block, tensor))
-    return _descend(
+    return descend(
         [Product(column, vector)], lambda t, blocks: _cut_rdm(factors[t], blocks, truncation)
     )
 
 
-def compress_squared(column: Column, vector: Boundary, truncation: Truncation) -> Compressed:
+def compress_squared(
+    column: Column, vector: Boundary, truncation: Truncation, guide: Guide = UNGUIDED
+) -> Compressed:
     """The faster `compress_alone` for a full bond, which hides the digits that squaring loses.
 
     The RDM is the RTM of a vector with its own conjugate, under a metric of ones.
@@ -181,8 +136,8 @@ def compress_squared(column: Column, vector: Boundary, truncation: Truncation) -
         blocks = [conjugates[block] for block in right.blocks]
         left = Column(column.bottom.conj(), blocks, column.top.conj(), _conjugated(column.exits))
     bra = Boundary([a.conj() for a in vector.tensors], vector.log_scale, _conjugated(vector.exits))
-    environments = Environments(bra, (left.mirrored(), right), vector)
-    both = compress_pair(environments, replace(truncation, method="auto"), not is_complex)
+    environments = Environments(bra if is_complex else vector, (left.mirrored(), right), vector)
+    both = compress_pair(environments, replace(truncation, method="auto"), not is_complex, guide)
     return both._replace(vectors=both.vectors[-1:])
 
 
@@ -207,24 +162,25 @@ def _sweep_by_rtm(
     count, full = 1 + bool(sectors), guide.careful and truncation.cutoff == 0
     samples = sample_size(truncation.max_bond, count) if uses_subspace(truncation) else None
 
-    def cut(t: int, blocks: list[Tensor]) -> Cut:
+    def cut(t: int, blocks: Sequence[Matrix]) -> Cut:
         if full and products[0].column.blocks[t].shape[1] == 1:  # no gate here, so no growth
-            same = [identity(b.shape[2], b).expand(batch, -1, -1) for b in blocks]
-            return Cut(blocks, same, blocks[0].real.new_ones(batch, blocks[0].shape[2]))
+            carries = list(map(formed, blocks))
+            same = [identity(c.shape[2], c).expand(batch, -1, -1) for c in carries]
+            return Cut(carries, same, carries[0].real.new_ones(batch, carries[0].shape[2]))
         past = environments.transition(t)
         max_bond, cutoff = min(truncation.max_bond, *past.shape[1:]), truncation.cutoff
         if cutoff is None:
             cutoff = _rounding(past, samples or blocks[0].shape[2])
         limits = Limits(max_bond, None if full else cutoff, checked)
         if sectors:
-            past, blocks = sectors.split(t, past, blocks)
+            past, blocks = sectors.split(t, past, list(map(formed, blocks)))
         refined = guide.careful and t not in resolved
         rows, carries, weights, order = leading(past, blocks, count, samples, limits, refined)
         if sectors:
             rows = sectors.joined(rows, order >= weights.shape[1] // 2)
         return Cut(carries, rows, weights, order)
 
-    new = _descend(products, cut)
+    new = descend(products, cut)
     if sectors:
         for vector in new.vectors:
             vector.tensors[:1] = map(sectors.closed, vector.tensors[:1])
@@ -238,81 +194,9 @@ def _sweep_by_rtm(
     return new._replace(resolved=tuple(t for t, share in enumerate(shares, 1) if share > least))
 
 
-def _descend(products: Sequence[Product], cut: Callable[[int, list[Tensor]], Cut]) -> Compressed:
-    """The sweep from the last site to the first, for one product or for two in step."""
-    height = len(products[0].vector.tensors)
-    carries = [p.column.top[:, :, None] for p in products]  # [batch, (bond, vertical), k]
-    tensors: list[list[Tensor]] = [[] for _ in products]
-    norms: list[list[Tensor]] = [[] for _ in products]
-    cuts, exits = [], [Exits(*product) if product.column.exits else None for product in products]
-    for t in reversed(range(height)):
-        carries = [e.joined(t + 1, c, n) if e else c for e, c, n in zip(exits, carries, norms)]
-        blocks = [_block(product, t, carry) for product, carry in zip(products, carries)]
-        new = cut(t, blocks) if t else Cut(blocks, [], blocks[0])
-        cuts.append(new._replace(carries=[], tensors=[]))
-        for side, (column, vector) in enumerate(products):
-            carry, halves = new.carries[side], column.blocks[t].halves
-            if halves and not halves.left_first:
-                carry = torch.bmm(outer(column.blocks[t], vector.tensors[t]), carry)
-            carry = carry if t else torch.bmm(column.bottom[:, None], carry)
-            norm = vector_norm(carry, dim=(1, 2), keepdim=True)
-            norms[side].append(norm := norm.masked_fill(norm == 0, 1) if exits[side] else norm)
-            tensor = new.tensors[side] if t else carry / norm
-            shape = tensor.shape[0], tensor.shape[1], -1, carries[side].shape[2]
-            tensors[side].append(tensor.contiguous().view(shape))
-            carries[side] = carry / norm
-
-    vectors = []
-    for (column, vector), made, scales, ends in zip(products, tensors, norms, exits):
-        if ends:
-            vectors.append(ends.boundary(made[::-1], scales))
-            continue
-        scales = scales or [(column.bottom * column.top).sum(1).abs()[:, None, None]]
-        log_scale = vector.log_scale + torch.cat(scales, 1).log().sum((1, 2))
-        vectors.append(Boundary(made[::-1], log_scale))
-    return Compressed(vectors, *spectra(cuts[-2::-1], vectors[0].log_scale))
-
-
-def _block(product: Product, t: int, carry: Tensor) -> Tensor:
-    """A site of E|R⟩ times the carry, down to its new leg: [batch, (bond, in), (leg, future)]."""
-    block, (batch, _, future) = product.column.blocks[t], carry.shape
-    tensor = product.vector.tensors[t]
-    if block.halves and not (block.halves.left_first and block.is_small):
-        if block.halves.left_first:
-            carry = torch.bmm(outer(block, tensor), carry)
-        _, _, leg, out = block.halves.left.shape
-        return (block.inner @ carry.reshape(batch, -1, out, future)).view(batch, -1, leg * future)
-    x = torch.bmm(tensor.flatten(1, 2), carry.reshape(batch, tensor.shape[3], -1))
-    x = block.downward @ x.view(batch, tensor.shape[1], -1, future)
-    return x.view(batch, -1, block.shape[1] * future)
-
-
-def spectra(cuts: Sequence[Cut], like: Tensor) -> tuple[Tensor, Tensor]:
-    """The kept weights, filled up with zeros, and the shares of all cuts at once."""
-    if not cuts:
-        return like.new_zeros(len(like), 0, 0), like.new_zeros(len(like), 0)
-    weights = _stacked([cut.weights for cut in cuts])
-    if cuts[0].discarded is not None:
-        return weights, torch.stack([cut.discarded for cut in cuts], 1)  # type: ignore[misc]
-    size = weights.shape[2]
-    every = torch.arange(size, device=like.device).expand(len(like), -1)
-    orders = [every[:, : c.weights.shape[1]] if c.order is None else c.order for c in cuts]
-    order, weights = _stacked(orders, size), torch.nn.functional.pad(weights, (0, 1))
-    sizes = weights.abs()
-    total = sizes.sum(2)
-    return weights.gather(2, order), sizes.scatter(2, order, 0).sum(2) / total.masked_fill(
-        total == 0, 1
-    )
-
-
-def _stacked(arrays: Sequence[Tensor], filling: int = 0) -> Tensor:
-    """Arrays [batch, n] of any lengths as one, [batch, count, n]."""
-    return pad_sequence([a.T for a in arrays], True, filling).permute(2, 0, 1)
-
-
-def _cut_rtm_eig(past: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
+def _cut_rtm_eig(past: Tensor, blocks: Sequence[Matrix], truncation: Truncation) -> Cut:
     """Keep the leading eigenvectors of the symmetric RTM, Bᵀ E B = O Λ Oᵀ."""
-    (block,) = blocks
+    (block,) = map(formed, blocks)
     rtm = torch.bmm(block.mT, past @ block)
     cutoff = _rounding(rtm) if truncation.cutoff is None else truncation.cutoff
     max_bond = min(truncation.max_bond, block.shape[1])
@@ -320,9 +204,9 @@ def _cut_rtm_eig(past: Tensor, blocks: Sequence[Tensor], truncation: Truncation)
     return Cut([torch.bmm(block, vectors)], [vectors.mT], values, None, discarded)
 
 
-def _cut_rdm(factor: Tensor, blocks: Sequence[Tensor], truncation: Truncation) -> Cut:
+def _cut_rdm(factor: Tensor, blocks: Sequence[Matrix], truncation: Truncation) -> Cut:
     """Keep the leading eigenvectors of the RDM, (P B)† (P B), where P†P is the past."""
-    (block,) = blocks
+    (block,) = map(formed, blocks)
     cutoff = _rounding(block) ** 2 if truncation.cutoff is None else truncation.cutoff
     _, s, vh, discarded = svd(torch.bmm(factor, block), truncation.max_bond, cutoff)
     if len(s) > 1:  # a member of lower rank than the others must not keep arbitrary directions

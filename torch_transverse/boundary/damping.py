@@ -10,6 +10,7 @@ of how far the chain is from free.
 
 import math
 from bisect import bisect_left
+from collections.abc import Iterable
 from functools import reduce
 from itertools import accumulate
 
@@ -45,17 +46,29 @@ def lowest_damping(recipe: Recipe, grid: Grid) -> float:
     steps = min(
         bisect_left(list(accumulate(recipe.distances)), _PROBED_DISTANCE) + 1, len(recipe.steps)
     )
-    return min(max(FREE, (interaction(grid, grid.heights[steps]) / _SHARE) ** 0.5), INTERACTING)
+    damping = FREE
+    for cut in _probed_cuts(grid):
+        damping = max(damping, (interaction(grid, cut, grid.heights[steps]) / _SHARE) ** 0.5)
+        if damping >= INTERACTING:
+            return INTERACTING
+    return damping
 
 
-def interaction(grid: Grid, height: int) -> float:
+def _probed_cuts(grid: Grid) -> Iterable[int]:
+    """On a finite chain, one cut for each kind of stretch that lies to the right of any."""
+    if grid.sites is None:
+        return [0]
+    starts = range(1, grid.sites - _PROBED_SITES + 1)
+    return {tuple(grid.kinds[x : x + _PROBED_SITES]): x for x in starts}.values()
+
+
+def interaction(grid: Grid, cut: int, height: int) -> float:
     """The share of the boundary's operators that evolves out of the space of single fermions.
 
     Take a few sites to the right of a cut. The operators that the cut's gates apply to them, at any
     time, evolve backwards into a space of 2 × sites Majorana operators if the chain is free. Their
     Gram matrix, G ← U G Uᵀ + Σ a aᵀ at each layer, shows how much weight lies outside it.
     """
-    cut = 0 if grid.sites is None else (grid.sites - _PROBED_SITES + 1) // 2
     *inner, last = range(cut, cut + _PROBED_SITES)
     columns = [grid.column(x, height) for x in inner] + [grid.column(last, height, "right")]
     column = merged(columns)

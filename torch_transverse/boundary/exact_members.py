@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.compression import Compressed, compress_pair
+from torch_transverse.boundary.compression import compress_pair
+from torch_transverse.boundary.descent import Compressed
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.networks.column import Column

@@ -17,11 +17,12 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.compression import Compressed, Cut, spectra
+from torch_transverse.boundary.descent import Compressed, Cut, spectra
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg.factorisations import svd, unchecked_qr
-from torch_transverse.linalg.leading import Factored, Limits, leading
+from torch_transverse.linalg.leading import Limits, leading
 from torch_transverse.linalg.subspace import sample_size
+from torch_transverse.linalg.unformed import Factored
 from torch_transverse.machine import memory
 
 _WORKING = 4  # copies of the largest environment, beside those that are held

@@ -23,8 +23,12 @@ import torch
 from torch import Tensor
 
 from torch_transverse.boundary.boundaries import Boundaries
-from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.compression import Compressed, Guide, compress_alone, compress_pair
+from torch_transverse.boundary.compression import (
+    Guide,
+    compress_alone,
+    compress_pair,
+    compress_squared,
+)
 from torch_transverse.boundary.damping import (
     MILD,
     actions,
@@ -32,11 +36,12 @@ from torch_transverse.boundary.damping import (
     next_damping,
     stable_damping,
 )
+from torch_transverse.boundary.descent import Compressed
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.exact_members import exact_members, with_exact_members
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
-from torch_transverse.networks.column import Column
 from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import Side
 from torch_transverse.networks.parity import leg_parities
 from torch_transverse.networks.recipe import Recipe
 
@@ -54,6 +59,14 @@ Columns = Callable[[Boundaries, int], Environments]  # the two at a cut
 # For an operator O in the partner: ⟨L O|1 R⟩, which makes the right boundary, and then ⟨L 1|O R⟩
 # for the left one, unless that is the mirror image of the right one.
 Aimed = Callable[[Environments, Boundaries, int], Sequence[Environments]]
+
+
+class Visit(NamedTuple):
+    """The boundary on one side of a cut is to be renewed; `paired` if its partner is known."""
+
+    cut: int
+    side: Side
+    paired: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +131,6 @@ class Policy:
         """The network in the gauge and the precision of some boundaries."""
         return self.gauge(boundaries.damping, boundaries.single)
 
-    def absorbed(self, column: Column, boundary: Boundary) -> Compressed:
-        """E|R⟩, fit for any partner. A left boundary takes the mirrored column."""
-        return compress_alone(column, boundary, self.alone)
-
     def carried(self, environments: Environments, full: bool) -> tuple[Compressed, bool]:
         """⟨L|E of a boundary with operators, facing the plain R; and whether it is now full."""
         column, left = environments.columns[0].mirrored(), environments.left
@@ -134,33 +143,41 @@ class Policy:
         return compress_pair(environments, truncation, False, Guide(self.staged)), True
 
     def grown(
-        self, boundaries: Boundaries, height: int, columns: Columns, aimed: Aimed | None = None
+        self,
+        boundaries: Boundaries,
+        height: int,
+        columns: Columns,
+        aimed: Aimed | None = None,
+        visit: Visit | None = None,
     ) -> tuple[Boundaries, list[Compressed]]:
-        """The next generation of an infinite chain, `height` layers tall, and its new pairs.
+        """The next generation of an infinite chain or one `visit` of a strip, and what was cut.
 
         It is made again if it turns out to need the second stage, or a much stronger damping.
         """
-        cuts = boundaries.next_cuts
-        new, pairs = self.renewed(boundaries, cuts, columns, aimed)
-        if self.outgrown(new):
-            boundaries = self.filled(boundaries, new, height)
-            new, pairs = self.renewed(boundaries, cuts, columns, aimed)
+        new, pairs = self._renewed(boundaries, columns, aimed, visit)
+        if self._outgrown(new):
+            boundaries = self._filled(boundaries, new, height)
+            new, pairs = self._renewed(boundaries, columns, aimed, visit)
         if new.full and (better := self._damping(new, height)) < _FAR * new.damping:
-            new, pairs = self.renewed(self._regauged(boundaries, better), cuts, columns, aimed)
+            new, pairs = self._renewed(self._regauged(boundaries, better), columns, aimed, visit)
         return new, pairs
 
-    def renewed(
-        self,
-        boundaries: Boundaries,
-        cuts: Sequence[int],
-        columns: Columns,
-        aimed: Aimed | None = None,
+    def uses_rtm(self, boundaries: Boundaries) -> bool:
+        """Whether a boundary that has a partner is cut against it."""
+        return boundaries.full if self.staged else self.truncation.method != "rdm"
+
+    def _renewed(
+        self, boundaries: Boundaries, columns: Columns, aimed: Aimed | None, visit: Visit | None
     ) -> tuple[Boundaries, list[Compressed]]:
-        """The boundaries at some cuts made anew from those of their neighbours, and these pairs."""
+        """The boundaries at some cuts made anew from those of their neighbours."""
+        if visit and not (visit.paired and self.uses_rtm(boundaries)):
+            new = self._alone(boundaries, visit)
+            return boundaries.renewed({visit.cut: new}, visit.side), [new]
         truncation, pairs, exact = self.truncation, [], boundaries.exact
         if self.staged:
             truncation = replace(truncation, cutoff=0) if boundaries.full else self.by_rdm
-        mirrored = boundaries.cell is not None and self.grid.symmetric
+        cuts = [visit.cut] if visit else boundaries.next_cuts
+        mirrored = not visit and self.grid.symmetric
         for cut in cuts:
             environments = columns(boundaries, cut)
             if aimed is None or truncation.method == "rdm":
@@ -177,9 +194,24 @@ class Policy:
             if exact:
                 pair, exact = with_exact_members(pair, environments, exact, self._lossless)
             pairs.append(pair)
-        return replace(boundaries, exact=exact).renewed(dict(zip(cuts, pairs))), pairs
+        new = replace(boundaries, exact=exact)
+        return new.renewed(dict(zip(cuts, pairs)), visit.side if visit else None), pairs
 
-    def outgrown(self, boundaries: Boundaries) -> bool:
+    def _alone(self, boundaries: Boundaries, visit: Visit) -> Compressed:
+        """L_cut = L_{cut - 1} E, or R_cut = E R_{cut + 1}, cut by its own RDM."""
+        grid, on_right = self.grid_of(boundaries), visit.side == "right"
+        site = visit.cut if on_right else visit.cut - 1
+        column = grid.with_traces(grid.column(site), site)
+        column, old = (
+            column if on_right else column.mirrored(),
+            boundaries.at(site + on_right, on_right),
+        )
+        if boundaries.full:
+            truncation = replace(self.truncation, cutoff=0)
+            return compress_squared(column, old, truncation, self._guide(boundaries, visit.cut))
+        return compress_alone(column, old, self.alone)
+
+    def _outgrown(self, boundaries: Boundaries) -> bool:
         """Whether the first stage is over. Unfolded, an RTM misses much of what operators see."""
         first_stage = self.staged and not boundaries.full and self.grid.space.folded
         return (
@@ -188,7 +220,7 @@ class Policy:
             and boundaries.most_discarded > max(self.by_rdm.cutoff or 0, self.bearable)
         )
 
-    def filled(self, boundaries: Boundaries, outgrown: Boundaries, height: int) -> Boundaries:
+    def _filled(self, boundaries: Boundaries, outgrown: Boundaries, height: int) -> Boundaries:
         """The boundaries at the start of the second stage, once the RDM has made `outgrown`."""
         exact = exact_members(outgrown.discarded, self._lossless)
         damping = self._damping(outgrown, height)
@@ -200,7 +232,7 @@ class Policy:
         single = self._may_round and damping >= MILD and not boundaries.exact
         if single and not boundaries.single:
             single = boundaries.most_discarded > _COARSE and (
-                self.grid.batch == 1 or bool(boundaries.discarded.min() > _COARSE)
+                self.grid.batch == 1 or bool(boundaries.latest_discarded.min() > _COARSE)
             )
         return self._regauged(boundaries, damping, single)
 

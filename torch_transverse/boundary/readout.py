@@ -59,6 +59,13 @@ def window_trace(grid: Grid, width: int) -> Tensor:
     return kron([grid.tops[0][0]] * width)
 
 
+def mirror_components(components: Tensor, width: int) -> Tensor:
+    """Components [batch, step, n] of `width` sites, with the sites in the reverse order."""
+    size = round(components.shape[2] ** (1 / width))
+    sites = components.unflatten(2, (size,) * width)
+    return sites.permute(0, 1, *reversed(range(2, width + 2))).flatten(2)
+
+
 def neighbours(sites: range) -> list[Window]:
     """Every pair of neighbours, or the only site. Two columns read a site better than one does."""
     return [Window(x, 2) for x in sites[:-1]] or [Window(sites.start, 1)]

@@ -26,16 +26,15 @@ class Sectors:
 
     def split(self, t: int, past: Tensor, blocks: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The past, and the blocks' even and odd columns, as arrays [(batch, sector), ...]."""
-        batch, rows, size = blocks[0].shape
+        batch, _, size = blocks[0].shape
         if (key := (self._odd_legs[t], size)) not in self._places:
             self._places[key] = _places(*key)
         self._columns = torch.where(self._odd_bond, *self._places[key]).view(batch, 1, size)
-        if batch == 1:  # the same, without copies
-            index = self._columns.view(2, 1, -1).expand(-1, rows, -1)
-            return past.expand(2, -1, -1), [b.expand(2, -1, -1).gather(2, index) for b in blocks]
-        index = self._columns.view(batch, 2, 1, -1).expand(-1, -1, rows, -1)
-        blocks = [b[:, None].expand(-1, 2, -1, -1).gather(3, index).flatten(0, 1) for b in blocks]
-        return past.repeat_interleave(2, 0), blocks
+        index, halves = self._columns.view(batch, 2, 1, -1), []
+        for block in blocks:
+            both = block[:, None].expand(-1, 2, -1, -1)
+            halves.append(both.gather(3, index.expand(-1, -1, block.shape[1], -1)).flatten(0, 1))
+        return past[:, None].expand(-1, 2, -1, -1).flatten(0, 1), halves
 
     def joined(self, rows: Sequence[Tensor], odd: Tensor) -> list[Tensor]:
         """Rows [batch, bond, columns of a sector] in the whole future; some are `odd`."""

@@ -25,6 +25,11 @@ def outer(block: Block, tensor: Tensor) -> Tensor:
     return _product(block, tensor).mT.flatten(3).flatten(1, 2)
 
 
+def through_outer(block: Block, tensor: Tensor, carry: Tensor) -> Tensor:
+    """That matrix times a carry [batch, (bond, out), k]."""
+    return torch.bmm(outer(block, tensor), carry)
+
+
 def _product(block: Block, tensor: Tensor) -> Tensor:
     batch, past, _, future = tensor.shape
     return (block.outer @ tensor).view(batch, past, block.shape[0], -1, future)

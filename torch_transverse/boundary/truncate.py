@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.compression import Compressed, compress_alone, compress_pair
+from torch_transverse.boundary.compression import compress_alone, compress_pair
+from torch_transverse.boundary.descent import Compressed
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.truncate_checks import (
     checked_chains,

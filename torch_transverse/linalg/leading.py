@@ -15,6 +15,14 @@ from torch_transverse.linalg.fallback import factorise, tainted
 from torch_transverse.linalg.rank import rank_and_shares
 from torch_transverse.linalg.subspace import orthonormal, probes
 from torch_transverse.linalg.symmetric import TAKAGI_ROUTES
+from torch_transverse.linalg.unformed import (
+    Factored,
+    Matrix,
+    formed,
+    sample,
+    times,
+    transpose_times,
+)
 
 _NOISE = 16  # times the precision: what a solver adds to a weight, in units of the largest
 _TRACE = 1e-4  # of the precision: below what a solver resolves, above the small rows' rounding
@@ -45,20 +53,9 @@ class Limits(NamedTuple):
     checked: bool
 
 
-class Factored(NamedTuple):
-    """The matrices left rightᵀ of a low rank, from factors [member, axes of rows..., rank]."""
-
-    left: Tensor
-    right: Tensor
-
-    @property
-    def mT(self) -> "Factored":
-        return Factored(self.right, self.left)
-
-
 def leading(
     past: Tensor | Factored,
-    blocks: Sequence[Tensor],
+    blocks: Sequence[Matrix],
     sectors: int,
     samples: int | None,
     limits: Limits,
@@ -71,8 +68,8 @@ def leading(
         refined: Whether weights may have sunk into rounding error; see `_refined`.
     """
     bases = _bases(past, blocks, sectors, samples)
-    reduced = [b if q is None else torch.bmm(b, q.conj()) for b, q in zip(blocks, bases)]
-    image = _times(past, reduced[-1])
+    reduced = [formed(b) if q is None else times(b, q.conj()) for b, q in zip(blocks, bases)]
+    image = times(past, reduced[-1])
     core = torch.bmm(reduced[0].mT, image)
     refined = refined and sectors * max(core.shape[1:]) > limits.max_bond
 
@@ -94,38 +91,37 @@ def leading(
     rows, weights, order = factorise(core, routes if len(blocks) == 1 else SVD_ROUTES, finish)
     if refined:
         images = [torch.bmm(image, rows[-1].mH)]
-        images += [_times(past.mT, reduced[0] @ rows[0].mH)] if len(blocks) == 2 else []
-        rows, reduced, bases = list(map(_refined, blocks, images)), list(blocks), [None, None]
-    carries = [_taken(torch.bmm(u.conj(), x.mT), order).mT for u, x in zip(rows, reduced)]
+        images += [transpose_times(past, reduced[0] @ rows[0].mH)] if len(blocks) == 2 else []
+        rows = list(map(_refined, blocks, images))
+        carries = [times(b, u.mH).mT for u, b in zip(rows, blocks)]
+        bases = [None, None]
+    else:
+        carries = [torch.bmm(u.conj(), x.mT) for u, x in zip(rows, reduced)]
+    carries = [_taken(carry, order).mT for carry in carries]
     rows = [_taken(u if q is None else torch.bmm(u, q.mT), order) for u, q in zip(rows, bases)]
     return Leading(rows, carries, weights, order)
 
 
-def _times(past: Tensor | Factored, x: Tensor) -> Tensor:
-    if isinstance(past, Factored):
-        return past.left.flatten(1, -2) @ (past.right.flatten(1, -2).mT @ x)
-    return torch.bmm(past, x)
-
-
 def _bases(
-    past: Tensor | Factored, blocks: Sequence[Tensor], sectors: int, samples: int | None
+    past: Tensor | Factored, blocks: Sequence[Matrix], sectors: int, samples: int | None
 ) -> list[Tensor | None]:
     """For each B, orthonormal columns that hold the leading directions. None is the whole space."""
     left, right = blocks[0], blocks[-1]
     # The rows of B belong to the sectors in equal numbers too, though they are not sorted.
     ranks = [min(b.shape[1] // sectors, b.shape[2]) for b in blocks]
     if samples is None or samples >= min(ranks):
-        spans = [b.mT if sectors == 1 else b.mT @ probes(b.mT, n) for b, n in zip(blocks, ranks)]
+        spans = [formed(b).mT for b in blocks]
+        if sectors > 1:
+            spans = [span @ probes(span, rank) for span, rank in zip(spans, ranks)]
         return [orthonormal(x) if x.shape[1] > n else None for x, n in zip(spans, ranks)]
-    image = _times(past, torch.bmm(right, probes(right, samples)))
-    first = orthonormal(torch.bmm(left.mT, image))
+    first = orthonormal(transpose_times(left, times(past, sample(right, samples))))
     if len(blocks) == 1:
         return [first]
-    image = _times(past.mT, torch.bmm(left, first.conj()))
-    return [first, orthonormal(torch.bmm(right.mT, image))]
+    image = transpose_times(past, times(left, first.conj()))
+    return [first, orthonormal(transpose_times(right, image))]
 
 
-def _refined(block: Tensor, image: Tensor) -> Tensor:
+def _refined(block: Matrix, image: Tensor) -> Tensor:
     """The rows again, from the `image` E carry of the other side's.
 
     Where the weights sink into rounding error, a solver may return any vectors at all. They would
@@ -136,7 +132,7 @@ def _refined(block: Tensor, image: Tensor) -> Tensor:
     size = image[:, :, :1].abs().amax(1, keepdim=True)
     trace = _TRACE * torch.finfo(image.dtype).eps
     image = torch.addcmul(image, size, probes(image.mT, image.shape[2]), value=trace)
-    return orthonormal(torch.bmm(block.mT, image)).mT
+    return orthonormal(transpose_times(block, image)).mT
 
 
 def _in_turns(sizes: Tensor, sectors: int) -> Tensor:

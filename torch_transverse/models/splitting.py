@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_transverse.linalg.blocks import connected
 from torch_transverse.linalg.exponential import expm
 from torch_transverse.linalg.factorisations import singular_values, spectral_norm
 from torch_transverse.linalg.fallback import divided, magnitude
+from torch_transverse.linalg.schmidt import schmidt
 from torch_transverse.machine import memory
 from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.chain import Chain, place, repeated
@@ -23,6 +25,7 @@ from torch_transverse.models.rows import Gates, OnSite, Row
 from torch_transverse.models.terms import Term
 
 _COPIES = 64  # of a term's matrix: its exponentials with their work space, and their split
+_SMALLEST_WITH_PARTS = 4  # the dimension of a site of two qubits
 
 Cell = tuple[Tensor, ...]  # one batch of matrices for each site or bond of a unit cell
 
@@ -51,7 +54,7 @@ class BondModel(Model):
     def speed(self, time: float, chain: Chain) -> float:
         with torch.no_grad():
             bonds = self._bonds(time, chain)
-            fastest = 2 * max((float(strength(b, self.dim).max()) for b in set(bonds)), default=0)
+            fastest = 2 * max((_fastest_part(b, self.dim) for b in set(bonds)), default=0)
             if fastest and self.cell == 1 and not self.driven and self._commuting(chain):
                 return min(fastest, 2 * _turning(bonds[0], self._fields(time, chain)[0]))
             return fastest
@@ -222,6 +225,31 @@ def strength(bond: Tensor, dim: int) -> Tensor:
         scale = magnitude(matrix := legs.transpose(2, 3).reshape(len(bond), left**2, -1))
         sums.append(singular_values(divided(matrix, scale)).sum(-1) * scale[:, 0, 0])
     return torch.stack(sums).sum(0) / size**0.5
+
+
+def _fastest_part(bond: Tensor, dim: int) -> float:
+    """The `strength` of a term, of which parts that travel independently count only once.
+
+    A channel A ⊗ B hands on to the channel A' ⊗ B' of the next bond if B and A' do not commute.
+    Channels that are not so linked, such as the hopping of two spin species, do not add up.
+    """
+    whole = float(strength(bond, dim).max())
+    if dim < _SMALLEST_WITH_PARTS or bond.shape[1] != dim**2 or not whole:
+        return whole
+    legs = divided(interaction := separate(bond, dim)[0], magnitude(interaction)).reshape(
+        -1, *[dim] * 4
+    )
+    u, v, values = schmidt(legs.transpose(2, 3).reshape(len(bond), dim**2, -1))
+    a, b = (x.mT.unflatten(2, (dim, dim)) for x in (u, v))
+    commutators = (b[:, :, None] @ a[:, None] - a[:, None] @ b[:, :, None]).abs().amax((0, 3, 4))
+    links = (commutators > torch.finfo(values.dtype).eps ** 0.5).cpu().numpy()
+    groups = [rows for rows, _ in connected(links | links.T | np.eye(len(links), dtype=bool))]
+    shares = values / values.sum(1, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
+    travelling = [shares[:, rows.tolist()].sum(1) for rows in groups if links[rows].any()]
+    if len(travelling) < 2:
+        return whole
+    slower = torch.stack(travelling).sum(0) - torch.stack(travelling).amax(0)
+    return float((strength(bond, dim) * (1 - slower)).max())
 
 
 def _turning(given: Tensor, field: Tensor) -> float:

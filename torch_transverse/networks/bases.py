@@ -28,6 +28,7 @@ _ROUNDING = 64  # times the precision: what a few products of unitaries leave of
 _STARTS, _ROUNDS = 12, 40  # of the search; a start that ends in a symmetry needs about ten rounds
 _NUDGE = 1e-7  # of a difference quotient, which so has an error of the same size
 _LONGEST_MOVE = 0.5  # in radians, beyond which a linear model of a rotation is poor
+_LEAST_SITES = 6  # of a finite chain, so that two bonds in its middle touch neither end
 _WORTHWHILE = 200  # steps × d⁴, from which a run takes longer than a search that fails
 
 
@@ -35,6 +36,9 @@ def symmetric_bases(recipe: Recipe) -> Bases | None:
     """Bases that show a symmetry which the given ones hide, if there are any."""
     if not recipe.state.is_product or recipe.mpo_rows or recipe.width > 2 or not recipe.steps:
         return None
+    if sites := recipe.chain.sites:  # any bases serve, so those of the middle are tried on all
+        bases = symmetric_bases(_middle(recipe, sites)) if sites >= _LEAST_SITES else None
+        return bases and repeated(bases, sites)
     tolerance = _ROUNDING * torch.finfo(recipe.chain.dtype).eps
     rows = [_on_host(row) for row in _all_rows(recipe)]
     one = torch.eye(recipe.dim, dtype=torch.complex128, device="cpu")[None]
@@ -58,6 +62,21 @@ def symmetric_bases(recipe: Recipe) -> Bases | None:
     return tuple(u.to(recipe.chain.dtype).to(recipe.chain.device).resolve_conj() for u in bases)
 
 
+def _middle(recipe: Recipe, sites: int) -> Recipe:
+    """The infinite chain whose cell is an even and an odd site in the middle of a finite one."""
+    first = (sites - 2) // 4 * 2
+    rows = _all_rows(recipe)
+    pairs = {row: _like(row, repeated(_entries(row), sites)[first : first + 2]) for row in rows}
+    return replace(_with_rows(recipe, pairs), chain=replace(recipe.chain, sites=None))
+
+
+def _with_rows(recipe: Recipe, new: dict[Row, Row]) -> Recipe:
+    """The recipe with a new row for each of `_all_rows`, in their order."""
+    steps: dict[Step, Step] = {step: tuple(new[row] for row in step) for step in recipe.steps}
+    state = State(recipe.state.batch, densities=tuple(_arrays(next(iter(new.values())))))
+    return replace(recipe, state=state, steps=[steps[step] for step in recipe.steps])
+
+
 def rebased(recipe: Recipe, bases: Bases) -> Recipe:
     """The recipe in other bases, with exact zeros and mirror images in place of rounded ones."""
     tolerance, rows = _ROUNDING * torch.finfo(recipe.chain.dtype).eps, _all_rows(recipe)
@@ -67,9 +86,7 @@ def rebased(recipe: Recipe, bases: Bases) -> Recipe:
     clean = {
         old: _mapped(lambda a: a * (a.abs() > tolerance), new) for old, new in zip(rows, turned)
     }
-    steps: dict[Step, Step] = {step: tuple(map(clean.__getitem__, step)) for step in recipe.steps}
-    state = State(recipe.state.batch, densities=tuple(_arrays(clean[rows[0]])))
-    return replace(recipe, state=state, steps=[steps[step] for step in recipe.steps])
+    return _with_rows(recipe, clean)
 
 
 def _mirroring(rows: Sequence[Row], tolerance: float, thorough: bool) -> Tensor | None:

@@ -122,9 +122,9 @@ class Block:
 
     @cached_property
     def inner(self) -> Tensor:
-        """The left half as a matrix [batch, 1, (in left), out]."""
+        """The left half, [batch, in, left, out]."""
         assert self.halves is not None
-        return self.halves.left.flatten(1, 2)[:, None].contiguous()
+        return self.halves.left.contiguous()
 
     @cached_property
     def outer(self) -> Tensor:
@@ -167,16 +167,20 @@ class Column(NamedTuple):
     Attributes:
         exits: For a boundary with exits, what [batch, old exit, n, new exit] takes the place of
             `top` at each of their heights.
+        traces: `Grid.traces` of its left legs and of its right legs, if the boundary that absorbs
+            it is to keep its idle future.
     """
 
     bottom: Tensor
     blocks: list[Block]
     top: Tensor
     exits: dict[int, Tensor] | None = None
+    traces: tuple[Sequence[Tensor], ...] = ()
 
     def mirrored(self) -> "Column":
         """Left and right exchanged."""
-        return self._replace(blocks=[block.mirrored for block in self.blocks])
+        blocks = [block.mirrored for block in self.blocks]
+        return self._replace(blocks=blocks, traces=self.traces[::-1])
 
     def flipped(self) -> "Column":
         """Past and future exchanged."""

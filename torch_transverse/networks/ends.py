@@ -1,7 +1,7 @@
 """The layers at the ends of a column: a correlated state, and time running backwards."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch.nn.functional import pad
@@ -25,6 +25,11 @@ class Foot(Layer):
     def tangent(self, cut: int, ends: Sequence[Ends]) -> Pieces:
         sites = enumerate(ends, cut - 1)
         return tuple((self.differentiable if x == cut else self.tensor)(x, e) for x, e in sites)
+
+    def _sources(self, site: int) -> Hashable:
+        state = self.state
+        cells = state.kets or state.operators, state.left_fixed, state.right_fixed
+        return tuple(id(cell[x % self.cell]) for cell in cells for x in (site, site + 1))
 
     def strengths(self, cut: int) -> torch.Tensor:
         ket = self.state.kets[cut % self.cell]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.machine import memory
+from torch_transverse.networks.alike import are_equal, first_places
 from torch_transverse.networks.column import Block, Column, Halves
 from torch_transverse.networks.layer import SIDES, Layer, Side, ends_of
 from torch_transverse.networks.space import Space
@@ -20,7 +21,6 @@ from torch_transverse.tensors import Tensor as Labelled
 _COPIES = 8  # of each tensor or pair of halves: bare, damped, and in the layouts of the kernels
 _WORKING = 8  # of the largest one, while it is folded or split
 _ROUNDING = 4  # times the precision: the error that folding leaves in an entry that is zero
-_MIRRORED = 100  # times the precision: how far two tensors made from equal gates can differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,34 @@ class Grid:
             for layer in dict.fromkeys(self.layers)
             for x in range(layer.cell)
         ]
-        return all(_equal(a.detach(), b.detach()) for a, b in ends) and all(starmap(_same, mirrors))
+        return all(are_equal(a.detach(), b.detach()) for a, b in ends) and all(
+            starmap(_same, mirrors)
+        )
+
+    @cached_property
+    def is_own_mirror_image(self) -> bool:
+        """Whether a finite chain is, so that L at the cut x equals R at the cut `sites` - x."""
+        if self.sites is None:
+            return False
+        images = {(self.kinds[x], self.kinds[-1 - x]): x for x in range((self.sites + 1) // 2)}
+        for x in images.values():
+            own, image = self.column(x).mirrored(), self.column(self.sites - 1 - x)
+            blocks = dict.fromkeys(zip(own.blocks, image.blocks))
+            ends = are_equal(own.bottom, image.bottom) and are_equal(own.top, image.top)
+            if not (ends and all(starmap(_same, blocks))):
+                return False
+        return True
+
+    @cached_property
+    def kinds(self) -> list[int]:
+        """For each site of the cell, the first one that has the same column."""
+        layers = list(dict.fromkeys(self.layers))
+
+        def sources(x: int) -> tuple:
+            closures = (id(cell[x % len(cell)]) for cell in (self.bottoms, self.tops))
+            return ends_of(x, self.sites), *closures, *(layer.first_alike(x) for layer in layers)
+
+        return first_places(map(sources, range(self.cell)))
 
     @cached_property
     def span(self) -> int:
@@ -117,6 +144,12 @@ class Grid:
             blocks += self._map(lambda layer: self._block(layer, site, (edge,)), layers[above:])
         return self._closed(site, blocks)
 
+    def with_traces(self, column: Column, site: int) -> Column:
+        """A site's column, fit for a boundary without operators: its idle future is kept."""
+        if not self.space.folded:
+            return column
+        return column._replace(traces=(self.traces(site, "right"), self.traces(site + 1, "left")))
+
     def tangent(self, cut: int) -> list[Column]:
         """The `span` columns from site `cut` - 1 on, with a graph to all that is that cut's."""
         rows = self._map(lambda layer: self._tangent(layer, cut), self.layers)
@@ -144,7 +177,8 @@ class Grid:
 
         By causality, contracting a vector's future with it gives the vector of an earlier time.
         """
-        key = ("traces", cut % self.cell, side)
+        # It depends on the neighbour alone, on the other side of the cut.
+        key = ("traces", self._is_end(cut), self.kinds[(cut - (side == "right")) % self.cell], side)
         if key not in self._cache:
             self._cache[key] = self._map(lambda layer: self._trace(layer, cut, side), self.layers)
         return self._cache[key]
@@ -187,7 +221,7 @@ class Grid:
                 return self._signed(_cleaned(parts))
             return self._signed([Halves(_cleaned(a), _cleaned(b), first) for a, b, first in parts])
 
-        return self._cached(make, "bare", layer, site % layer.cell, ends)
+        return self._cached(make, "bare", layer, layer.first_alike(site), ends)
 
     def _signed(self, parts: Tensor | list[Halves]) -> Block:
         """A block with the metrics of its legs' bases."""
@@ -207,7 +241,7 @@ class Grid:
         def make() -> Tensor:
             return channel_weights(layer.strengths(cut), self.damping, self.space)
 
-        return self._cached(make, "weights", layer, cut % layer.cell)
+        return self._cached(make, "weights", layer, layer.first_alike(cut))
 
     def _metric(self, layer: Layer, cut: int) -> Tensor:
         if self._is_end(cut):
@@ -217,7 +251,7 @@ class Grid:
             weights = self._weights(layer, cut)
             return self._signs(weights.shape[1]) / weights**2
 
-        return self._cached(make, "metric", layer, cut % layer.cell)
+        return self._cached(make, "metric", layer, layer.first_alike(cut))
 
     def _damped(self, block: Block, layer: Layer, site: int, bare: Sequence[Side]) -> Block:
         """A block in this gauge. The legs in `bare` are no ordinary cut, and are not damped."""
@@ -231,7 +265,7 @@ class Grid:
             block = self._damped(self._bare(layer, site, ends), layer, site, ends)
             return block.mapped(self.rounded) if self.single else block
 
-        return self._cached(make, "block", layer, site % layer.cell, ends)
+        return self._cached(make, "block", layer, layer.first_alike(site), ends)
 
     def _tangent(self, layer: Layer, cut: int) -> list[Block]:
         sites = range(cut - 1, cut - 1 + self.span)
@@ -242,7 +276,7 @@ class Grid:
     def _trace(self, layer: Layer, cut: int, side: Side) -> Tensor:
         """What a lone, fully mixed neighbour does, if it is traced out after every layer."""
         if self._is_end(cut):
-            return self.space.trace(1).expand(self.batch, 1, 1)
+            return self.rounded(self.space.trace(1)).expand(self.batch, 1, 1)
         if side == "right":
             block = self._block(layer, cut - 1, ("left",))
         else:
@@ -270,12 +304,7 @@ def _cleaned(tensor: Tensor) -> Tensor:
 
 def _same(a: Block, b: Block) -> bool:
     if a.halves is None or b.halves is None:
-        return _equal(a.tensor, b.tensor)
+        return are_equal(a.tensor, b.tensor)
     return a.halves.left_first == b.halves.left_first and all(
-        map(_equal, a.halves[:2], b.halves[:2])
+        map(are_equal, a.halves[:2], b.halves[:2])
     )
-
-
-def _equal(a: Tensor, b: Tensor) -> bool:
-    tolerance = _MIRRORED * torch.finfo(a.dtype).eps
-    return a.shape[1:] == b.shape[1:] and bool((a - b).abs().max() <= tolerance * a.abs().max())

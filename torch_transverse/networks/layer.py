@@ -5,8 +5,8 @@ Every array has the legs [batch, in, left, right, out], with time running from `
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from functools import partial, reduce
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property, partial, reduce
 from typing import Literal, NamedTuple
 
 import torch
@@ -14,8 +14,10 @@ import torch
 from torch_transverse.linalg.autograd import uncast
 from torch_transverse.machine import memory
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
+from torch_transverse.networks.alike import are_equal, first_places
 from torch_transverse.networks.column import Halves, kron
-from torch_transverse.networks.pieces import Pieces, linear_split, split, traced
+from torch_transverse.networks.operators import mirror_image
+from torch_transverse.networks.pieces import Pieces, linear_split, mirror_split, split, traced
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index, Tensor
 
@@ -32,6 +34,18 @@ class Layer(ABC):
     vertical: int  # the size of the plain legs in and out, together
     has_halves = False
     width = 2  # the most sites that one of its gates covers
+
+    def first_alike(self, site: int) -> int:
+        """The first site of the cell that has the same tensor, and so the same legs."""
+        return self._first_places[site % self.cell]
+
+    @cached_property
+    def _first_places(self) -> list[int]:
+        return first_places(map(self._sources, range(self.cell)))
+
+    def _sources(self, site: int) -> Hashable:
+        """What a site's tensor is made from."""
+        return site
 
     @abstractmethod
     def tensor(self, site: int, ends: Ends = ()) -> torch.Tensor:
@@ -67,14 +81,21 @@ class _Factor(NamedTuple):
 
 
 class RowLayer(Layer):
-    """Consecutive rows of which at most one crosses each cut."""
+    """Consecutive rows of which at most one crosses each cut.
 
-    def __init__(self, rows: Sequence[Row], dim: int, space: Space) -> None:
+    Args:
+        sites: The length of a chain with two ends. Its gates are split as their mirror images are.
+    """
+
+    def __init__(
+        self, rows: Sequence[Row], dim: int, space: Space, sites: int | None = None
+    ) -> None:
         self.rows, self.dim, self.space, self.vertical = rows, dim, space, dim**2
         self.cell = math.lcm(*(row.cell for row in rows))
         self._splits: dict[torch.Tensor, tuple] = {}  # the pieces, then the values at each bond
         self.width = max([2, *(row.width for row in rows if isinstance(row, Gates))])
         self.has_halves = self.width == 2 and not any(isinstance(row, MPORow) for row in rows)
+        self._images = _mirror_images(rows, dim, sites) if sites and self.has_halves else {}
 
     @torch.no_grad()
     def tensor(self, site: int, ends: Ends = ()) -> torch.Tensor:
@@ -146,6 +167,19 @@ class RowLayer(Layer):
         """The same for those of its gates that are among `splits`."""
         self._splits |= {gate: splits[gate] for gate in self._gates() if gate in splits}
 
+    def _sources(self, site: int) -> Hashable:
+        arrays: list[torch.Tensor | None] = []
+        for row in self.rows:
+            if isinstance(row, Gates):
+                arrays += [row.gates[(site - n) % row.cell] for n in range(row.width)]
+            elif isinstance(row, MPORow):
+                arrays.append(row.tensor(site, ()))
+            else:
+                arrays.append(
+                    (row.maps if isinstance(row, Channel) else row.operators)[site % row.cell]
+                )
+        return tuple(map(id, arrays))
+
     def _gates(self) -> list[torch.Tensor]:
         rows = [row for row in self.rows if isinstance(row, Gates)]
         return [gate for row in rows for gate in row.gates if gate is not None]
@@ -188,7 +222,7 @@ class RowLayer(Layer):
             return [_Factor(pieces[index], legs[0])]
         if "left" in ends:
             return [_Factor(traced(pieces[index], pieces[:index], self.space), folded=True)]
-        *beyond, own = (piece.transpose(2, 3) for piece in reversed(pieces[index:]))
+        *beyond, own = mirror_split(pieces[index:])
         return [_Factor(traced(own, tuple(beyond), self.space).transpose(2, 3), folded=True)]
 
     def _folded(self, factors: Sequence[_Factor]) -> torch.Tensor:
@@ -210,6 +244,9 @@ class RowLayer(Layer):
         return product
 
     def _split(self, gate: torch.Tensor) -> tuple:
+        if gate not in self._splits and gate in self._images:
+            pieces, values = self._split(self._images[gate])
+            self._splits[gate] = mirror_split(pieces), values
         if gate not in self._splits:
             pieces, values = split(gate, self.dim, round(math.log(gate.shape[1], self.dim)))
             self._splits[gate] = pieces, *values
@@ -221,7 +258,7 @@ def ends_of(site: int, sites: int | None) -> Ends:
     return tuple(s for s, cut in zip(SIDES, (site, site + 1)) if sites and cut % sites == 0)
 
 
-def layers_of(rows: Sequence[Row], dim: int, space: Space) -> list[Layer]:
+def layers_of(rows: Sequence[Row], dim: int, space: Space, sites: int | None = None) -> list[Layer]:
     """The rows of a step in as few layers as can be had without widening a temporal leg."""
     cuts = range(math.lcm(*(row.cell for row in rows)))
     groups: list[list[Row]] = [[]]
@@ -233,7 +270,21 @@ def layers_of(rows: Sequence[Row], dim: int, space: Space) -> list[Layer]:
             taken = set()
         groups[-1].append(row)
         taken |= crossed
-    return [RowLayer(group, dim, space) for group in groups]
+    return [RowLayer(group, dim, space, sites) for group in groups]
+
+
+def _mirror_images(rows: Sequence[Row], dim: int, sites: int) -> dict[torch.Tensor, torch.Tensor]:
+    """Each gate whose mirror image stands at the mirrored bond further left, and that image."""
+    images, seen = {}, set()
+    for row in (row for row in rows if isinstance(row, Gates)):
+        for x in range((sites - 1) // 2):
+            left, right = row.gates[x % row.cell], row.gates[(sites - 2 - x) % row.cell]
+            seen.add(left)
+            if left is not None and right is not None and right not in seen:
+                seen.add(right)
+                if are_equal(mirror_image(left[:, None], dim)[:, 0].detach(), right.detach()):
+                    images[right] = left
+    return images
 
 
 def _crossing(row: Row, cut: int) -> list[tuple[torch.Tensor, int]]:

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 
 from torch import Tensor
 
-from torch_transverse.models.arrays import kron
+from torch_transverse.models.arrays import identity, kron
 from torch_transverse.models.rows import Gates, OnSite, Row
 from torch_transverse.networks.recipe import Recipe, Step
 
@@ -32,7 +32,7 @@ class _Parts(NamedTuple):
 
 def merged_steps(recipe: Recipe) -> Merged | None:
     """None, unless every step begins and ends with gates on even bonds."""
-    steps, cell = recipe.steps, math.lcm(recipe.cell, 2)
+    steps, cell = recipe.steps, recipe.chain.sites or math.lcm(recipe.cell, 2)
     parts = {step: _parts(step, cell) for step in dict.fromkeys(steps)}
     if not steps or None in parts.values():
         return None
@@ -50,16 +50,28 @@ def merged_steps(recipe: Recipe) -> Merged | None:
 
 def _parts(step: Step, cell: int) -> _Parts | None:
     crossing = [n for n, row in enumerate(step) if not isinstance(row, OnSite)]
-    if len(crossing) < 3 or not all(_on_even_bonds(step[crossing[n]]) for n in (0, -1)):
+    if len(crossing) < 3 or not all(_on_even_bonds(step[crossing[n]], cell) for n in (0, -1)):
         return None
-    start, stop = crossing[0] + 1, crossing[-1]
-    return _Parts(_joined(step[:start], cell), step[start:stop], _joined(step[stop:], cell))
+    head, tail = step[: crossing[0] + 1], step[crossing[-1] :]
+    middle = step[len(head) : -len(tail)]
+    if cell % 2:  # the last site of the chain has no even bond, and so keeps its own rows
+        middle = (*_on_last_site(head, cell), *middle, *_on_last_site(tail, cell))
+    return _Parts(_joined(head, cell), middle, _joined(tail, cell))
 
 
-def _on_even_bonds(row: Row) -> bool:
-    if not isinstance(row, Gates) or row.cell % 2 or row.width > 2:
+def _is_even_bond(x: int, cell: int) -> bool:
+    return x % 2 == 0 and x + 1 < cell
+
+
+def _on_even_bonds(row: Row, cell: int) -> bool:
+    if not isinstance(row, Gates) or row.width > 2 or cell < 2:
         return False
-    return all((gate is None) == x % 2 for x, gate in enumerate(row.gates))
+    return all((row.gates[x % row.cell] is not None) == _is_even_bond(x, cell) for x in range(cell))
+
+
+def _on_last_site(rows: Sequence[Row], sites: int) -> list[OnSite]:
+    last = [row.operators[(sites - 1) % row.cell] for row in rows if isinstance(row, OnSite)]
+    return [OnSite((identity(u.shape[1], u),) * (sites - 1) + (u,)) for u in last]
 
 
 def _joined(rows: Sequence[Row], cell: int) -> Gates:
@@ -73,4 +85,4 @@ def _joined(rows: Sequence[Row], cell: int) -> Gates:
     def product(x: int) -> Tensor:
         return reduce(lambda first, second: second @ first, (on_bond(row, x) for row in rows))
 
-    return Gates(tuple(None if x % 2 else product(x) for x in range(cell)))
+    return Gates(tuple(product(x) if _is_even_bond(x, cell) else None for x in range(cell)))

@@ -33,6 +33,11 @@ def split(gate: Tensor, dim: int, width: int) -> tuple[Pieces, list[Tensor]]:
     return _as_pieces([*pieces, rest[..., None]], dim), values
 
 
+def mirror_split(pieces: Pieces) -> Pieces:
+    """Those of the gate's mirror image."""
+    return tuple(piece.transpose(2, 3) for piece in reversed(pieces))
+
+
 def linear_split(gate: Tensor, dim: int, width: int) -> Pieces:
     """Pieces that are linear in the gate, and so have a derivative in every direction.
 

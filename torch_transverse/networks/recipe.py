@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch_transverse.models.arrays import common_batch, identity
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
 from torch_transverse.models.states import State
+from torch_transverse.networks.alike import Part, share_equal_arrays
 from torch_transverse.networks.ends import Adjoint, Foot, MixedFoot
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Layer, layers_of
@@ -20,7 +22,6 @@ from torch_transverse.networks.scale import log_size
 from torch_transverse.networks.space import Space
 
 Step = tuple[Row, ...]
-Part = TypeVar("Part", bound=Row | State)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +94,12 @@ class Recipe:
     def folded(self, real: bool = True) -> Grid:
         """The network of tr ρ(t), with the forward and backward evolutions in one tensor."""
         space = Space(self.chain.device, self.chain.dtype, folded=True, real=real)
-        if self.state.is_product:
-            foot, bottoms = [], tuple(map(space.components, self.state.densities))
+        state = self._shared(self.state)
+        if state.is_product:
+            foot, bottoms = [], tuple(map(cache(space.components), state.densities))
         else:
-            kind = Foot if self.state.pure else MixedFoot
-            foot, bottoms = [kind(self.state, space)], (space.trace(1),)
+            kind = Foot if state.pure else MixedFoot
+            foot, bottoms = [kind(state, space)], (space.trace(1),)
         layers, heights = self._stacked(foot, [*self.cooling, *self.steps], space, {})
         tops, size = (space.trace(self.dim),), self.batch or 1
         scale = 2 * len(self.cooling) * sum(log_size(r) for step in self.cooling[:1] for r in step)
@@ -133,6 +135,9 @@ class Recipe:
             log_size=sum(count * log_size(row) for count, row in scaled),
         )
 
+    def _shared(self, part: Part) -> Part:
+        return share_equal_arrays(part, self.chain.sites) if self.chain.sites else part
+
     def _stacked(
         self,
         foot: Sequence[Layer],
@@ -141,7 +146,10 @@ class Recipe:
         made: dict[Step, list[Layer]],
     ) -> tuple[tuple[Layer, ...], tuple[int, ...]]:
         """The layers and the steps' heights; `made` holds each step's layers, to share them."""
-        made |= {s: layers_of(s, self.dim, space) for s in dict.fromkeys(steps) if s not in made}
+        share, sites = cache(self._shared), None if self.joined else self.chain.sites
+        for step in steps:
+            if step not in made:
+                made[step] = layers_of(list(map(share, step)), self.dim, space, sites)
         heights = accumulate((len(made[step]) for step in steps), initial=len(foot))
         return (*foot, *(layer for step in steps for layer in made[step])), tuple(heights)
 

@@ -24,7 +24,7 @@ from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.compression import compress_alone, compress_squared
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.policy import Policy
-from torch_transverse.boundary.readout import Window, densities, window_trace
+from torch_transverse.boundary.readout import Window, densities, mirror_components, window_trace
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.inputs.warning import warn
 from torch_transverse.linalg.autograd import attach
@@ -107,7 +107,7 @@ class Pullback:
             if self.cone.strip is None or cut in self.cone.strip:
                 self._near(cut)
         weights, scale = self._connected()
-        mirrored = _reversed_sites(weights, width)
+        mirrored = mirror_components(weights, width)
         pairs = self.grid.cell == 1 and self.grid.span == 2 and self.cone.strip is None
         if self.grid.symmetric and pairs and torch.equal(mirrored, weights):
             self._far("right", weights, scale, both=True)
@@ -238,9 +238,3 @@ class Pullback:
             )
             self._vectors[side, cut, height] = whole.shortened(traces, height).unit_trace(traces)
         return self._vectors[side, cut, height]
-
-
-def _reversed_sites(weights: Tensor, width: int) -> Tensor:
-    size = round(weights.shape[2] ** (1 / width))
-    sites = weights.unflatten(2, (size,) * width)
-    return sites.permute(0, 1, *reversed(range(2, width + 2))).flatten(2)

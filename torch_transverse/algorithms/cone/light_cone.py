@@ -7,12 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from torch_transverse import inputs
-from torch_transverse.algorithms.cone.layout import PLAIN, Arranged, Layout
 from torch_transverse.algorithms.cone.profiles import Entropy, parse_entropies
 from torch_transverse.algorithms.cone.solver import Cone, ConeOptions
 from torch_transverse.algorithms.evolution import Evolution, Observables
 from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import from_pair
+from torch_transverse.boundary.layout import PLAIN, Arranged, Layout
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.strings import long_strings

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.policy import Policy
+
 _NOISE_DEPTH = 3  # above this depth a change is the edge passing, and no sign of an error
 _STALL_DEPTH = 5  # from here on, a change that has stopped falling is the truncation's noise
 DEEPEST = 200  # a change that is still falling here falls too slowly to wait for
@@ -15,6 +18,8 @@ FALLING = 0.9  # a change above this share of the least before it has stopped fa
 
 # The tolerance of a change lies between the noise of a reading, and what no user would accept.
 _NOISE, _NOISE_POWER, _LOOSEST = 30, 0.6, 2e-3
+# The typical error of a reading, in units of what was dropped: `python -m benchmarks error_bars`.
+_RTM_ERROR, _RDM_ERROR = 25, 3
 
 
 @dataclass(frozen=True)
@@ -90,11 +95,18 @@ class Readings:
         )
 
 
-def width_tolerance(error: Tensor) -> float:
-    """The change below which a reading has settled, for the truncation's typical error [batch].
+def width_tolerance(policy: Policy, boundaries: Boundaries, loss: Tensor | None) -> float:
+    """The change below which a reading has settled: the truncation's typical error.
 
     So the cone is as wide as the bond deserves.
+
+    Args:
+        loss: The share [batch] that the RTM has dropped, with the damping undone.
     """
+    if loss is not None and policy.uses_rtm(boundaries):
+        error = _RTM_ERROR * loss
+    else:  # an RDM's weights are squares
+        error = _RDM_ERROR * boundaries.discarded.sqrt()
     return max(reading_noise(error), min(float(error.min()), _LOOSEST))
 
 

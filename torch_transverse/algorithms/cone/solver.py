@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.cone.gradient import Sensitivity
-from torch_transverse.algorithms.cone.layout import Arranged
 from torch_transverse.algorithms.cone.profiles import Entropy, profiles
 from torch_transverse.algorithms.cone.settling import Readings, Settling, width_tolerance
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
@@ -28,6 +27,7 @@ from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import to_mps, without_gradient
 from torch_transverse.boundary.damping import MILD, weakest_weight
 from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.layout import Arranged
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import Window, densities, window_trace
@@ -42,9 +42,6 @@ from torch_transverse.runtime.solver import Reading, Solver, Status
 from torch_transverse.tensors import MPS
 
 _PROBED = 2  # generations in which a named RTM method is compared with the RDM
-
-# The typical error of a reading, in units of what was dropped: `python -m benchmarks error_bars`.
-_RTM_ERROR, _RDM_ERROR = 25, 3
 
 
 class ConeOptions(NamedTuple):
@@ -147,10 +144,10 @@ class Cone(Solver[ConeState]):
     def resumed(self, state: ConeState, steps: int, truncation: Truncation) -> ConeState:
         height = max(len(right.tensors) for right in state.boundaries.rights.values())
         self.require_steps(max(state.settled - 1, bisect_left(self.grid.heights, height)))
-        # The generations of the old tip have not covered the new steps, and must not count as
-        # their depth: the count goes back to where a longer cone would have grown further.
+        # The stored generations have not covered any later step, and must not count as its
+        # depth: the count goes back to where this cone would have grown further.
         generation = state.generation
-        while self.steps > steps and generation and self._height(generation) > height:
+        while generation and self._height(generation) > height:
             generation -= 1
         return replace(
             state, generation=generation, boundaries=self.policy.adopted(state.boundaries)
@@ -229,8 +226,8 @@ class Cone(Solver[ConeState]):
         """The two columns with the operator on top of the left one, and then of the right one."""
         (left, right), top = plain.columns, cast(Tensor, self.operator)
         topped = [
-            (left._replace(top=top), right),
-            (left, right._replace(top=top)),
+            (left._replace(top=top, traces=()), right),
+            (left, right._replace(top=top, traces=())),
         ]
         needed = topped[: 1 if self.grid.symmetric else 2]
         return [Environments(plain.left, both, plain.right, plain.spacing) for both in needed]
@@ -246,10 +243,7 @@ class Cone(Solver[ConeState]):
         """The readings, with each window read again at the steps that have not settled."""
         boundaries, readings = state.boundaries, dict(state.readings)
         settling = Settling(self.options.tip, self.grid.cell, bool(self.recipe.mpo_rows))
-        if state.loss is not None and (boundaries.full or self.truncation.method.startswith("rtm")):
-            tolerance = width_tolerance(_RTM_ERROR * state.loss)
-        else:  # an RDM's weights are squares
-            tolerance = width_tolerance(_RDM_ERROR * boundaries.discarded.sqrt())
+        tolerance = width_tolerance(self.policy, boundaries, state.loss)
         # Across a wide gate a column may feel nothing of the next, so readings lie that far apart.
         turn = 2 - self.grid.cell % 2
         wait = math.ceil((self.grid.span - 1) / turn) if self.options.tip is None else 1

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.cone.layout import PLAIN, Layout
 from torch_transverse.algorithms.cone.settling import Readings
 from torch_transverse.boundary.boundaries import Boundaries
+from torch_transverse.boundary.layout import PLAIN, Layout
 from torch_transverse.boundary.readout import Window, negativity
 from torch_transverse.networks.grid import Grid
 from torch_transverse.runtime.health import Fault, check

@@ -196,7 +196,7 @@ class Response(Solver[ResponseState]):
         alone = replace(alone, max_bond=round(room * alone.max_bond))
         if sites is None:
             return Background(self.recipe, grid, alone)
-        return Strip(self.recipe, grid, alone, range(sites), paired=False)
+        return Strip(self.recipe, grid, alone)
 
     @cached_property
     def _string(self) -> Tensor:

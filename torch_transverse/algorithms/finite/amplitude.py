@@ -65,7 +65,7 @@ def finite_amplitude(
     require_suitable(truncation, grid)
     grid.require_room()
     partnered = truncation.method == "rtm"
-    strip = Strip(network._recipe, grid, truncation, range(grid.sites), paired=partnered)
+    strip = Strip(network._recipe, grid, truncation)
     with progress_bar(progress, "finite_amplitude", 1.0) as bar:
         try:
             boundaries = solved(strip, bar).boundaries

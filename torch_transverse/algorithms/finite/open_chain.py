@@ -1,6 +1,6 @@
 """Every site of an open chain at every step, from the boundaries at all of its cuts."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import torch
@@ -14,9 +14,11 @@ from torch_transverse.algorithms.evolution import Observables, beyond_norm, step
 from torch_transverse.algorithms.finite.strip import Strip, StripState, check_mismatch
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary
+from torch_transverse.boundary.damping import MILD
+from torch_transverse.boundary.layout import PLAIN, Arranged, Layout
 from torch_transverse.boundary.measurement import Measurement
 from torch_transverse.boundary.policy import require_suitable
-from torch_transverse.boundary.readout import Window, neighbours, single_sites
+from torch_transverse.boundary.readout import Window, neighbours, single_sites, window_trace
 from torch_transverse.boundary.strings import long_strings, string_values
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.models.observables import Observable
@@ -57,26 +59,35 @@ class Profile(NamedTuple):
         return values[0] if self.is_energy else torch.stack(values, 2)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class OpenChain(Strip):
-    """A strip from edge to edge, all of whose steps are read at its end."""
+    """A strip from edge to edge, all of whose steps are read at its end.
 
-    profiles: dict[str, Profile] = field(default_factory=dict)
-    observables: Observables = field(default_factory=dict)  # those with no profile are long strings
+    Attributes:
+        arranged: The user's recipe in the layout that is contracted.
+        observables: Those that have no profile are long strings.
+    """
+
+    arranged: Arranged
+    profiles: dict[str, Profile]
+    observables: Observables
     sensitivity: Sensitivity | None = None
+
+    def start(self) -> StripState:
+        return replace(super().start(), layout=self.arranged.layout)
 
     def advance(self, state: StripState) -> StripState:
         state = super().advance(state)
-        if not self.status(state).finished:
+        if not state.finished:
             return state
         strings, dropped = {}, dict(state.boundaries.dropped)
         for name in self.observables.keys() - self.profiles.keys():
             string = self.observables[name]
             starts = self.sites[: len(self.sites) + 1 - string.terms()[0].width(self.recipe.dim)]
             strings[name], lost = string_values(
-                string, self._policy, state.boundaries, range(self.steps + 1), starts
+                string, self.policy, state.boundaries, range(self.steps + 1), starts
             )
-            dropped[0] = dropped[0].maximum(lost)
+            dropped[0] = dropped.get(0, lost).maximum(lost)
         if self.sensitivity is not None:
             self.sensitivity.follow(state.boundaries, _SPARE * USUAL_TIP)
         served = replace(state.boundaries, lefts={}, rights={}, dropped=dropped)
@@ -84,12 +95,9 @@ class OpenChain(Strip):
 
     @torch.enable_grad()  # whether there is a gradient was settled when the run was made
     def read(self, state: StripState, known: int) -> Reading:
-        if not self.status(state).finished:
+        if not state.finished:
             return Reading()
-        sites, mismatch = single_sites(
-            [state.densities[w] for w in neighbours(self.sites)], self.grid
-        )
-        read = state.densities | {Window(x, 1): sites[:, :, x] for x in self.sites}
+        read, mismatch = self._restore(state.densities)
         if self.sensitivity is not None:
             read |= {
                 window: read[window] + zeros for window, zeros in self.sensitivity.zeros.items()
@@ -98,7 +106,7 @@ class OpenChain(Strip):
         faults = check_mismatch(0, mismatch)
         if state.strings:
             faults += check_string(1, state.boundaries.dropped[0])
-        values |= state.strings
+        values |= {name: read.clone() for name, read in state.strings.items()}
         for name, profile in self.profiles.items():
             faults += beyond_norm(0, name, values[name], profile.norm)
         discarded, records = state.boundaries.discarded, []
@@ -107,17 +115,37 @@ class OpenChain(Strip):
             records.append(step_record(self.recipe, index, now, state.bond, discarded))
         return Reading(records, faults)
 
+    def _restore(self, densities: dict[Window, Tensor]) -> tuple[dict[Window, Tensor], Tensor]:
+        """The user's density matrices of the windows and of each site, and the mismatch."""
+        sites, mismatch = single_sites([densities[w] for w in neighbours(self.sites)], self.grid)
+        steps, trace, arranged = range(self.steps + 1), window_trace(self.grid, 1), self.arranged
+        windows = {w: read.clone() for w, read in densities.items()}
+        windows |= {Window(x, 1): sites[:, :, x] for x in self.sites if not arranged.has_tail(x)}
+        restored = {
+            window: arranged.restored(read, window, steps, self.grid.space)
+            for window, read in windows.items()
+            if not (arranged.has_tail(window.site) and window.site % 2)
+        }
+        for x in filter(arranged.has_tail, self.sites[::2]):
+            pair = restored[Window(x, 2)].unflatten(2, (len(trace), -1))
+            restored |= {Window(x, 1): pair @ trace, Window(x + 1, 1): trace @ pair}
+        return restored, mismatch
+
 
 def open_chain(
     recipe: Recipe,
     truncation: Truncation,
     observables: Observables,
     leads: tuple[Lead | None, Lead | None],
+    layout: Layout | None = None,
 ) -> OpenChain:
-    """The solver, once the columns are known to fit."""
+    """The solver, once the columns are known to fit. No `layout` is the best one."""
     grid, sites = recipe.folded(), range(cast(int, recipe.chain.sites))
-    edge = Boundary.edge(grid, grid.height)
-    left, right = (lead.boundary(grid) if lead else edge for lead in leads)
+    known = None
+    if any(leads):
+        edge = Boundary.edge(grid, grid.height)
+        left, right = (lead.boundary(grid) if lead else edge for lead in leads)
+        known = Boundaries({0: left}, {len(sites): right}, {0: grid.zeros()})
     require_suitable(truncation, replace(grid, sites=len(sites)))
     grid.require_room()
     if grid.sources and truncation.method == "rtm":
@@ -129,14 +157,22 @@ def open_chain(
         k: Profile.of(k, o, grid, recipe) for k, o in observables.items() if k not in strings
     }
     read = [w for profile in profiles.values() for at in profile.windows for w in at.values()]
-    windows = list(dict.fromkeys(neighbours(sites) + [w for w in read if w.width > 2]))
-    known = Boundaries({0: left}, {len(sites): right}, {0: grid.zeros()})
+    if layout is None:
+        tuned = truncation.method == "auto" and not (known or strings or grid.sources)
+        layout = Layout.best(recipe, [w for w in read if w.width > 1]) if tuned else PLAIN
+    arranged = Arranged(recipe, layout)
     solver = OpenChain(
-        recipe, grid, truncation, sites, windows, known, profiles=profiles, observables=observables
+        recipe,
+        grid if layout.is_plain else arranged.recipe.folded(),
+        truncation,
+        list(dict.fromkeys(neighbours(sites) + [w for w in read if w.width > 2])),
+        known,
+        MILD if known or strings else 0.0,  # they bring in histories that the probe has not seen
+        arranged=arranged,
+        profiles=profiles,
+        observables=observables,
     )
     if not grid.sources:
         return solver
-    return replace(
-        solver,
-        sensitivity=Sensitivity(solver._policy, Shape.of(recipe), list(dict.fromkeys(read)), sites),
-    )
+    sensitivity = Sensitivity(solver.policy, Shape.of(recipe), list(dict.fromkeys(read)), sites)
+    return replace(solver, sensitivity=sensitivity)

@@ -1,10 +1,15 @@
-"""A row of columns between two edges, and the left and right boundaries at each of its cuts.
+"""The schedule of a finite chain: passes from edge to edge, which renew one cut after another.
 
-    L_start - E - E - … - E - R_stop
+    L_0 - E - E - … - E - R_sites
 
-One pass from each edge makes the boundaries, each cut by its own RDM, which is safe for every
-partner. If that fills the bond, every boundary now has its true partner, and two more passes renew
-each pair by its RTM. Then the density matrices of some windows are read.
+    →   the left boundaries, each cut by its own RDM, since it has no partner yet
+    ←   the right ones: by the RDM if the bond has held everything, else by the RTM with those
+    →   in that case the left ones again, by the RTM
+
+Two things save work. If the chain is its own mirror image, each new boundary is also the other
+side's at the mirrored cut, and two passes do. And two cuts are alike if the columns within `depth`
+sites of them are: the light cone then cannot tell them apart, and the first stands for both. So a
+uniform chain costs the same at any length.
 """
 
 from collections.abc import Sequence
@@ -14,41 +19,63 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_transverse.algorithms.cone.settling import width_tolerance
+from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
 from torch_transverse.boundary.boundaries import Boundaries, spacing_for
-from torch_transverse.boundary.policy import Policy
-from torch_transverse.boundary.readout import Window, densities
+from torch_transverse.boundary.damping import weakest_weight
+from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.layout import PLAIN, Layout
+from torch_transverse.boundary.policy import Policy, Visit
+from torch_transverse.boundary.readout import (
+    Window,
+    densities,
+    mirror_components,
+    neighbours,
+    single_sites,
+)
 from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.networks.alike import first_places
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
-from torch_transverse.networks.recipe import Recipe
+from torch_transverse.networks.recipe import Recipe, strict_distance
 from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Solver, Status
 
-_LEAST_DAMPING = 0.2  # a strip has no sectors, and its sites may differ from the probed ones
-_READING = 0.3  # the cost of reading a window, in columns
 _MOST_MISMATCH = 3e-3  # errors are mostly within a factor of three of the mismatch
+_MARGIN = 2  # sites: a depth is enough if one that is less by a brickwork's period would have been
 
 
 @dataclass(frozen=True, eq=False)
 class StripState:
-    """The boundaries after `done` columns, and the components [batch, step, n] read so far."""
+    """The boundaries after `done` visits of a cut, and what has been read so far.
+
+    Attributes:
+        depth: How far round two cuts the columns must be alike, for one to stand for the other.
+            None shares nothing.
+        densities: The components [batch, step, n] of windows.
+        strings: The values [batch, step, site] of long strings.
+        lowered: Whether any work has been in single precision, in a run in double.
+    """
 
     boundaries: Boundaries
     done: int = 0
     bond: int = 1
+    depth: int | None = None
     densities: dict[Window, Tensor] = field(default_factory=dict)
-    strings: dict[str, Tensor] = field(default_factory=dict)  # [batch, step, site] of long ones
+    strings: dict[str, Tensor] = field(default_factory=dict)
+    layout: Layout = PLAIN
+    lowered: bool = False
+    finished: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Strip(Solver[StripState]):
-    """The passes over a row of columns, one column at a time.
+    """The passes over a row of columns, and then the readings that they have not given.
 
     Attributes:
-        sites: The columns.
-        windows: Those to read.
-        known: The boundaries at the edges, and any others that need no pass. None is an open chain.
-        paired: Whether to make the passes by the RTM.
+        windows: Those to read; if there are any, all `neighbours` are among them.
+        leads: The boundaries at the two edges. None is an open chain.
+        least_damping: As in `Policy`.
     """
 
     STATE = StripState
@@ -56,72 +83,163 @@ class Strip(Solver[StripState]):
     recipe: Recipe
     grid: Grid
     truncation: Truncation
-    sites: range
     windows: Sequence[Window] = ()
-    known: Boundaries | None = None
-    paired: bool = True
+    leads: Boundaries | None = None
+    least_damping: float = 0.0
+    _labels: dict[tuple, list[int]] = field(default_factory=dict, init=False)
 
     def start(self) -> StripState:
-        boundaries = self.known or Boundaries.of_edges(self.grid, self.sites)
-        return StripState(boundaries, bond=boundaries.bond_dim)
+        boundaries = self.leads or Boundaries.of_edges(self.grid, len(self.sites))
+        return StripState(boundaries, bond=boundaries.bond_dim, depth=self._first_depth)
 
-    @torch.no_grad()
     def advance(self, state: StripState) -> StripState:
-        policy, boundaries, done = self._policy, state.boundaries, state.done
-        if done == len(self._pushes) and policy.outgrown(boundaries):
-            boundaries = policy.filled(boundaries, boundaries, self.grid.height)
-        grid = policy.gauge(boundaries.damping)
-        if done < len(self._pushes):
-            boundaries = self._pushed(boundaries, *self._pushes[done], len(self._pushes) - done)
-        elif done < self._columns and policy.staged and not boundaries.full:
-            return replace(state, done=self._columns)  # the RDM has lost nothing
-        elif done < self._columns:
-            cuts = [self._renewals[done - len(self._pushes)]]
-            boundaries, _ = policy.renewed(
-                boundaries, cuts, lambda b, c: b.environments(grid, c - 1, 2)
-            )
-        else:
-            window, steps = self.windows[len(state.densities)], range(self.steps + 1)
-            environments, sides = boundaries.environments(grid, *window), boundaries.around(*window)
-            read = {window: densities(environments, sides, grid, window, steps)}
-            return replace(state, densities=state.densities | read)
-        return StripState(boundaries, done + 1, boundaries.bond_dim)
+        # Inference mode is faster, but a backward pass could not use its arrays.
+        with torch.no_grad() if self.grid.sources or not self.windows else torch.inference_mode():
+            if state.done < self._visits(state):
+                return self._visit_cut(state)
+            state = self._share_readings(state)
+            if unread := [w for w in self.windows if w not in state.densities]:
+                return self._read_window(state, unread[0])
+            if state.depth is not None and not self._is_deep_enough(state, state.depth):
+                return replace(self.start(), depth=2 * state.depth)
+        return replace(state, finished=True)
 
     def status(self, state: StripState) -> Status:
-        done, whole = (
-            columns + _READING * len(windows)
-            for columns, windows in ((state.done, state.densities), (self._columns, self.windows))
+        work = 3 * len(self.sites) + len(self.windows)
+        return Status(state.finished, (state.done + len(state.densities)) / work, state.bond)
+
+    @cached_property
+    def sites(self) -> range:
+        return range(self.recipe.chain.sites or 0)
+
+    @cached_property
+    def policy(self) -> Policy:
+        """A lead may break a symmetry of the chain's own columns."""
+        settings = self.recipe, self.grid, self.truncation
+        return Policy(*settings, least_damping=self.least_damping, sectors=self.leads is None)
+
+    def mismatch(self, state: StripState) -> Tensor:
+        """How far [batch, step] two readings of one site differ."""
+        return single_sites([state.densities[w] for w in neighbours(self.sites)], self.grid)[1]
+
+    @cached_property
+    def _first_depth(self) -> int | None:
+        """The gates bound the light cone. Readings can show that a narrower one is enough."""
+        if not self.grid.space.folded or self.recipe.mpo_rows:
+            return None
+        if self.grid.sources or not self.windows:
+            return self._strict_depth
+        narrow = Shape.of(self.recipe).passing(self.steps) + USUAL_TIP + _MARGIN
+        return min(narrow, self._strict_depth)
+
+    @cached_property
+    def _strict_depth(self) -> int:
+        return sum(map(strict_distance, self.recipe.steps)) + 1
+
+    def _visits(self, state: StripState) -> int:
+        passes = 3 if self.policy.uses_rtm(state.boundaries) else 2
+        return (passes - (state.boundaries.mirror is not None)) * (len(self.sites) - 1)
+
+    def _visit_cut(self, state: StripState) -> StripState:
+        """Renew the next cut of the pass, or share with all that come next and are alike."""
+        boundaries, count = state.boundaries, len(self.sites) - 1
+        turn, index = divmod(state.done, count)
+        side: Side = "right" if turn % 2 else "left"
+        cuts = self.sites[:0:-1] if turn % 2 else self.sites[1:]
+
+        # Boundaries that will only serve as partners need not be alike ahead of them.
+        ahead = 0 if turn == 0 and self.policy.uses_rtm(boundaries) else state.depth
+        labels = self._labels_of(2, state.depth, ahead)
+        places = first_places(labels[cut - 1] for cut in cuts)
+        stop = next((n for n in range(index, count) if places[n] == n), count)
+        if stop > index:
+            models = {cuts[n]: cuts[places[n]] for n in range(index, stop)}
+            boundaries = boundaries.shared(side, models)
+            return replace(state, boundaries=boundaries, done=state.done + stop - index)
+
+        cut, height, read = cuts[index], self.grid.height, {}
+        if not turn:
+            to_come = len(set(places[index:]))
+            grid = self.policy.grid_of(boundaries)
+            spacing_for(grid, cut - 1, 2, height, state.bond, to_come)
+        # The columns of a cut give a reading for nothing, once both boundaries are the final ones.
+        is_final = turn == 2 or (boundaries.mirror is not None and 2 * cut <= boundaries.mirror)
+
+        def columns(old: Boundaries, cut: int) -> Environments:
+            window = Window(cut - 1, 2)
+            environments = old.environments(self.policy.grid_of(old), *window)
+            if is_final and self.windows:
+                read[window] = self._densities(old, window, environments)
+            return environments
+
+        new, (made,) = self.policy.grown(
+            boundaries, height, columns, visit=Visit(cut, side, turn > 0)
         )
-        return Status(done == whole, done / (whole or 1), state.bond)
+        if not self.policy.uses_rtm(new):  # the boundary on the other side stays, with its loss
+            worst = new.dropped[cut].maximum(boundaries.dropped.get(cut, new.dropped[cut]))
+            new = replace(new, dropped=new.dropped | {cut: worst})
+        elif not turn:  # these boundaries are only partners, whose loss is in no result
+            new = replace(new, dropped={cut: new.dropped[cut]})
+        bond = max(vector.bond_dim for vector in made.vectors)
+        if new.full and bond >= self.truncation.max_bond:
+            new = self.policy.damped(new, height)
+        return replace(
+            state,
+            boundaries=new,
+            done=state.done + 1,
+            bond=max(state.bond, bond),
+            densities=state.densities | read,
+            lowered=state.lowered or new.single,
+        )
 
-    @cached_property
-    def _policy(self) -> Policy:
-        return Policy(self.recipe, self.grid, self.truncation, least_damping=_LEAST_DAMPING)
+    def _read_window(self, state: StripState, window: Window) -> StripState:
+        environments = state.boundaries.environments(self.policy.grid_of(state.boundaries), *window)
+        read = self._densities(state.boundaries, window, environments)
+        return replace(state, densities=state.densities | {window: read})
 
-    @cached_property
-    def _pushes(self) -> list[tuple[Side, int]]:
-        """The boundaries that the passes by the RDM make."""
-        known, cuts = self.start().boundaries, self.sites[1:]
-        lefts: list[tuple[Side, int]] = [("left", cut) for cut in cuts if cut not in known.lefts]
-        return lefts + [("right", cut) for cut in cuts[::-1] if cut not in known.rights]
+    def _densities(self, boundaries: Boundaries, window: Window, past: Environments) -> Tensor:
+        grid, steps = self.policy.grid_of(boundaries), range(self.steps + 1)
+        return densities(past, boundaries.around(*window), grid, window, steps)
 
-    @cached_property
-    def _renewals(self) -> list[int]:
-        """The cuts of the passes by the RTM: to the right, and back."""
-        cuts = self.sites[1:] if self.paired and self.truncation.method != "rdm" else ()
-        return [*cuts, *cuts[-2::-1]]
+    def _share_readings(self, state: StripState) -> StripState:
+        """With every window that is alike to one that has been read, or to its mirror image."""
 
-    @property
-    def _columns(self) -> int:
-        return len(self._pushes) + len(self._renewals)
+        def label(window: Window) -> Window:
+            site = self._labels_of(window.width, state.depth, state.depth)[window.site]
+            return Window(site, window.width)
 
-    def _pushed(self, boundaries: Boundaries, side: Side, cut: int, to_come: int) -> Boundaries:
-        """With L_cut = L_{cut - 1} E, or R_cut = E R_{cut + 1}."""
-        site, left = cut - (side == "left"), side == "left"
-        column = self.grid.column(site).mirrored() if left else self.grid.column(site)
-        old = boundaries.lefts[site] if left else boundaries.rights[site + 1]
-        spacing_for(self.grid, site, 2, self.grid.height, old.bond_dim, (to_come + 1) // 2)
-        return boundaries.extended(side, cut, self._policy.absorbed(column, old))
+        known = {label(window): read for window, read in state.densities.items()}
+        if (length := state.boundaries.mirror) is not None:
+            for (site, width), read in state.densities.items():
+                if (image := label(Window(length - site - width, width))) not in known:
+                    known[image] = mirror_components(read, width)
+        shared = {w: known[label(w)] for w in self.windows if label(w) in known}
+        return replace(state, densities=shared | state.densities)
+
+    def _is_deep_enough(self, state: StripState, depth: int) -> bool:
+        """Whether windows that are alike to a smaller depth have had the same readings."""
+        labels = self._labels_of(2, depth, depth)
+        if depth >= self._strict_depth or len(set(labels)) == len(labels):
+            return True
+        models = self._labels_of(2, depth - _MARGIN, depth - _MARGIN)
+        read = torch.stack([state.densities[w] for w in neighbours(self.sites)])
+        boundaries = state.boundaries
+        loss = boundaries.discarded / weakest_weight(self.policy.grid_of(boundaries))
+        tolerance = width_tolerance(self.policy, boundaries, loss)
+        change = (read - read[models]).abs().amax((0, 2, 3))
+        return not bool((change > self.mismatch(state).amax(1).clamp(min=tolerance)).any())
+
+    def _labels_of(self, width: int, before: int | None, after: int | None) -> list[int]:
+        """For the window on each site, the first one with the same columns so far round it."""
+        if (key := (width, before, after)) not in self._labels:
+            starts = self.sites[: len(self.sites) - width + 1]
+            if before is None or after is None:
+                return list(starts)
+            # The two ends are like no other site, whatever is attached to them.
+            kinds = (-1, *self.grid.kinds[1 : len(self.sites) - 1], -2)
+            stretches = (kinds[max(x - before, 0) : x + width + after] for x in starts)
+            self._labels[key] = first_places(zip((min(x, before) for x in starts), stretches))
+        return self._labels[key]
 
 
 def check_mismatch(first_step: int, mismatch: Tensor) -> list[Fault]:

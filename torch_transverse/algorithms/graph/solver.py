@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_transverse.algorithms.evolution import Observables, beyond_norm, step_record
 from torch_transverse.boundary import junction
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.compression import Compressed
+from torch_transverse.boundary.descent import Compressed
 from torch_transverse.boundary.junction import Event, Star
 from torch_transverse.boundary.policy import junction_stage
 from torch_transverse.boundary.truncation import Truncation

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torch_transverse import inputs
 from torch_transverse.algorithms.comparing import Outcome, default_truncation, described, outcome
-from torch_transverse.algorithms.cone.layout import PLAIN, Arranged
 from torch_transverse.algorithms.cone.solver import Cone, ConeOptions
 from torch_transverse.algorithms.correlator.local import Local, matrix_of
 from torch_transverse.algorithms.overflow import watch_overflow
 from torch_transverse.algorithms.transport.current import current_of
 from torch_transverse.algorithms.transport.perturbation import mean, perturbed
 from torch_transverse.algorithms.transport.stationary import require_stationary
+from torch_transverse.boundary.layout import PLAIN, Arranged
 from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.factorisations import spectral_norm

@@ -65,7 +65,7 @@ class Arranged:
         size, sites = self.given.dim**2, range(window.site, window.site + window.width)
         if self._merging is not None:
             tails = [self._merging.tails[step - 1] if step else None for step in steps]
-            for x in sites[::2]:
+            for x in sites[:-1:2]:
                 gates = [tail.gates[x % tail.cell] if tail else None for tail in tails]
                 maps = [self._map(gate, space, 2) for gate in gates]
                 every = (
@@ -78,6 +78,10 @@ class Arranged:
             back = self._map(self.layout.bases[x % len(self.layout.bases)], space, 1).mT
             components = _applied(back[:, None], components, size ** (x - window.site))
         return components
+
+    def has_tail(self, site: int) -> bool:
+        """Whether a site can be `restored` only together with the other one of its even bond."""
+        return self.layout.merged and site - site % 2 + 1 != self.given.chain.sites
 
     def shown(self, mps: MPS, grid: Grid, side: Side, step: int) -> MPS:
         """A boundary at cut 0 of `grid`, up to a step, with the legs of the user's network.

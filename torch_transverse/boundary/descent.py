@@ -1,0 +1,167 @@
+"""The sweep down the time axis, which cuts one bond after another, from the last to the first.
+
+The uncompressed product of a column and a boundary so needs no canonical form. At each bond
+
+           |  future                 B is all of the product above the bond, in an orthonormal basis
+    leg -- B        ≈    tensor      of its future. The tensor stays on the site, and the carry
+          | |              |         moves down.
+  bond, vertical leg     carry
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_transverse.boundary.boundary import Boundary
+from torch_transverse.boundary.exits import Exits
+from torch_transverse.boundary.split_gates import through_outer
+from torch_transverse.linalg.unformed import Matrix, Wide, formed, times
+from torch_transverse.networks.column import Column
+
+
+class Product(NamedTuple):
+    """E|R⟩. A left vector takes the mirrored column."""
+
+    column: Column
+    vector: Boundary
+
+
+class Cut(NamedTuple):
+    """One carry and one tensor for each block, and the spectrum [batch, n].
+
+    Attributes:
+        order: The places [batch, bond] of the kept weights. None is all, in their order.
+        discarded: The share [batch] dropped, unless that is all the other weights.
+    """
+
+    carries: list[Tensor]
+    tensors: list[Tensor]
+    weights: Tensor
+    order: Tensor | None = None
+    discarded: Tensor | None = None
+
+
+class Compressed(NamedTuple):
+    """The new vectors, and the weights [batch, bond, n] kept and the shares [batch, bond] dropped.
+
+    Attributes:
+        resolved: The layers whose cut dropped more than rounding error, if that was asked.
+    """
+
+    vectors: list[Boundary]  # [left, right], or one vector alone
+    weights: Tensor
+    shares: Tensor
+    resolved: tuple[int, ...] = ()
+
+    @property
+    def discarded(self) -> Tensor:
+        """The largest share [batch] dropped at any bond."""
+        return torch.nn.functional.pad(self.shares, (1, 0)).amax(1)
+
+    def flipped(self) -> "Compressed":
+        vectors = [vector.flipped() for vector in self.vectors]
+        return Compressed(vectors, self.weights.flip(1), self.shares.flip(1))
+
+
+def descend(products: Sequence[Product], cut: Callable[[int, list[Matrix]], Cut]) -> Compressed:
+    """The sweep for one product, or for two in step. `cut` factorises their B at a layer."""
+    height = len(products[0].vector.tensors)
+    carries = [p.column.top[:, :, None] for p in products]  # [batch, (bond, vertical), k]
+    idles = [carry.new_ones(len(carry), 1, 1) for carry in carries]
+    tensors: list[list[Tensor]] = [[] for _ in products]
+    norms: list[list[Tensor]] = [[] for _ in products]
+    cuts, exits = [], [Exits(*product) if product.column.exits else None for product in products]
+    for t in reversed(range(height)):
+        carries = [e.joined(t + 1, c, n) if e else c for e, c, n in zip(exits, carries, norms)]
+        blocks = [_block(product, t, carry) for product, carry in zip(products, carries)]
+        new = cut(t, blocks) if t else Cut(list(map(formed, blocks)), [], carries[0])
+        cuts.append(new._replace(carries=[], tensors=[]))
+        for side, (column, vector) in enumerate(products):
+            carry, halves = new.carries[side], column.blocks[t].halves
+            if t and column.traces:
+                carry, idles[side] = keep_idle_future(
+                    blocks[side], carry, new.tensors[side], column.traces[0][t], idles[side]
+                )
+            if halves and not halves.left_first:
+                carry = through_outer(column.blocks[t], vector.tensors[t], carry)
+            carry = carry if t else torch.bmm(column.bottom[:, None], carry)
+            norm = vector_norm(carry, dim=(1, 2), keepdim=True)
+            norms[side].append(norm := norm.masked_fill(norm == 0, 1) if exits[side] else norm)
+            tensor = new.tensors[side] if t else carry / norm
+            shape = tensor.shape[0], tensor.shape[1], -1, carries[side].shape[2]
+            tensors[side].append(tensor.contiguous().view(shape))
+            carries[side] = carry / norm
+
+    vectors = []
+    for (column, vector), made, scales, ends in zip(products, tensors, norms, exits):
+        if ends:
+            vectors.append(ends.boundary(made[::-1], scales))
+            continue
+        scales = scales or [(column.bottom * column.top).sum(1).abs()[:, None, None]]
+        log_scale = vector.log_scale + torch.cat(scales, 1).log().sum((1, 2))
+        vectors.append(Boundary(made[::-1], log_scale))
+    return Compressed(vectors, *spectra(cuts[-2::-1], vectors[0].log_scale))
+
+
+def keep_idle_future(
+    block: Matrix, carry: Tensor, tensor: Tensor, trace: Tensor, above: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The carry C of a cut B ≈ C V, mended so that the cut is exact on the idle future i.
+
+    An earlier step is read by tracing out all later legs, which closes B with i = trace ⊗ above.
+    So whatever a cut drops of B i is missing from every earlier reading. With f = V i,
+
+        C → C + (B i - C f) f† / f†f        gives        C V i = B i.
+
+    That costs no place in the bond, and leaves C as it is wherever the cut was exact.
+
+    Returns:
+        The new carry, and f at unit norm, which is `above` for the next cut.
+    """
+    idle = (trace * above.mT).view(len(above), -1, 1)
+    kept = torch.bmm(tensor, idle)
+    missing = torch.baddbmm(times(block, idle), carry, kept, alpha=-1)
+    norm = vector_norm(kept, dim=1, keepdim=True).clamp(min=torch.finfo(kept.dtype).eps)
+    kept = kept / norm
+    return torch.addcmul(carry, missing / norm, kept.mH), kept
+
+
+def _block(product: Product, t: int, carry: Tensor) -> Matrix:
+    """A site of E|R⟩ times the carry, down to its new leg: [batch, (bond, in), (leg, future)]."""
+    block, (batch, _, future) = product.column.blocks[t], carry.shape
+    tensor = product.vector.tensors[t]
+    if block.halves and not (block.halves.left_first and block.is_small):
+        if block.halves.left_first:
+            carry = through_outer(block, tensor, carry)
+        wide = Wide(block.inner, carry.reshape(batch, -1, block.inner.shape[3], future))
+        return formed(wide) if wide.is_worth_forming else wide
+    x = torch.bmm(tensor.flatten(1, 2), carry.reshape(batch, tensor.shape[3], -1))
+    x = block.downward @ x.view(batch, tensor.shape[1], -1, future)
+    return x.view(batch, -1, block.shape[1] * future)
+
+
+def spectra(cuts: Sequence[Cut], like: Tensor) -> tuple[Tensor, Tensor]:
+    """The kept weights, filled up with zeros, and the shares of all cuts at once."""
+    if not cuts:
+        return like.new_zeros(len(like), 0, 0), like.new_zeros(len(like), 0)
+    weights = _stacked([cut.weights for cut in cuts])
+    if cuts[0].discarded is not None:
+        return weights, torch.stack([cut.discarded for cut in cuts], 1)  # type: ignore[misc]
+    size = weights.shape[2]
+    every = torch.arange(size, device=like.device).expand(len(like), -1)
+    orders = [every[:, : c.weights.shape[1]] if c.order is None else c.order for c in cuts]
+    order, weights = _stacked(orders, size), torch.nn.functional.pad(weights, (0, 1))
+    sizes = weights.abs()
+    total = sizes.sum(2)
+    return weights.gather(2, order), sizes.scatter(2, order, 0).sum(2) / total.masked_fill(
+        total == 0, 1
+    )
+
+
+def _stacked(arrays: Sequence[Tensor], filling: int = 0) -> Tensor:
+    """Arrays [batch, n] of any lengths as one, [batch, count, n]."""
+    return pad_sequence([a.T for a in arrays], True, filling).permute(2, 0, 1)

@@ -54,7 +54,7 @@ class BondModel(Model):
     def speed(self, time: float, chain: Chain) -> float:
         with torch.no_grad():
             bonds = self._bonds(time, chain)
-            fastest = 2 * max((_fastest_part(b, self.dim) for b in set(bonds)), default=0)
+            fastest = 2 * max((_joint_strength(b, self.dim) for b in set(bonds)), default=0)
             if fastest and self.cell == 1 and not self.driven and self._commuting(chain):
                 return min(fastest, 2 * _turning(bonds[0], self._fields(time, chain)[0]))
             return fastest
@@ -227,29 +227,29 @@ def strength(bond: Tensor, dim: int) -> Tensor:
     return torch.stack(sums).sum(0) / size**0.5
 
 
-def _fastest_part(bond: Tensor, dim: int) -> float:
-    """The `strength` of a term, of which parts that travel independently count only once.
+def _joint_strength(bond: Tensor, dim: int) -> float:
+    """The largest `strength` in a batch, with parts that travel apart added in squares.
 
     A channel A ⊗ B hands on to the channel A' ⊗ B' of the next bond if B and A' do not commute.
-    Channels that are not so linked, such as the hopping of two spin species, do not add up.
+    Channels that are not so linked, such as the hopping of two spin species, do not speed each
+    other up. They turn an operator in orthogonal directions.
     """
-    whole = float(strength(bond, dim).max())
-    if dim < _SMALLEST_WITH_PARTS or bond.shape[1] != dim**2 or not whole:
-        return whole
-    legs = divided(interaction := separate(bond, dim)[0], magnitude(interaction)).reshape(
-        -1, *[dim] * 4
-    )
+    whole = strength(bond, dim)
+    if dim < _SMALLEST_WITH_PARTS or bond.shape[1] != dim**2 or not whole.all():
+        return float(whole.max())
+    interaction = separate(bond, dim)[0]
+    legs = divided(interaction, magnitude(interaction)).reshape(-1, dim, dim, dim, dim)
     u, v, values = schmidt(legs.transpose(2, 3).reshape(len(bond), dim**2, -1))
-    a, b = (x.mT.unflatten(2, (dim, dim)) for x in (u, v))
+    a, b = (half.mT.unflatten(2, (dim, dim)) for half in (u, v))
     commutators = (b[:, :, None] @ a[:, None] - a[:, None] @ b[:, :, None]).abs().amax((0, 3, 4))
     links = (commutators > torch.finfo(values.dtype).eps ** 0.5).cpu().numpy()
-    groups = [rows for rows, _ in connected(links | links.T | np.eye(len(links), dtype=bool))]
-    shares = values / values.sum(1, keepdim=True).clamp(min=torch.finfo(values.dtype).tiny)
-    travelling = [shares[:, rows.tolist()].sum(1) for rows in groups if links[rows].any()]
-    if len(travelling) < 2:
-        return whole
-    slower = torch.stack(travelling).sum(0) - torch.stack(travelling).amax(0)
-    return float((strength(bond, dim) * (1 - slower)).max())
+    links = links | links.T
+    groups = [rows for rows, _ in connected(links | np.eye(len(links), dtype=bool))]
+    parts = [values[:, rows.tolist()].sum(1) for rows in groups if links[rows].any()]
+    if len(parts) < 2:
+        return float(whole.max())
+    saved = torch.stack(parts).sum(0) - torch.linalg.vector_norm(torch.stack(parts), dim=0)
+    return float((whole * (1 - saved / values.sum(1))).max())
 
 
 def _turning(given: Tensor, field: Tensor) -> float:

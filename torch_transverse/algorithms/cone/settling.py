@@ -14,6 +14,7 @@ _NOISE_DEPTH = 3  # above this depth a change is the edge passing, and no sign o
 _STALL_DEPTH = 5  # from here on, a change that has stopped falling is the truncation's noise
 DEEPEST = 200  # a change that is still falling here falls too slowly to wait for
 _CELL_DEPTH = 7  # the most generations that are spent on seeing a large unit cell whole
+_UNPROVEN = 0.1  # about the factor by which one generation lowers a change
 FALLING = 0.9  # a change above this share of the least before it has stopped falling
 
 # The tolerance of a change lies between the noise of a reading, and what no user would accept.
@@ -52,7 +53,8 @@ class Settling:
         if self.long_range and change:  # all the changes to come: a geometric series
             known = falling and least < math.inf
             change *= max(1, change / (least - change)) if known else math.inf
-        return change <= tolerance
+        # A first change is the edge passing, and nothing shows yet that the next will be smaller.
+        return change <= (tolerance if depth > 1 else _UNPROVEN * tolerance)
 
 
 @dataclass(frozen=True, eq=False)

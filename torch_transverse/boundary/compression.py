@@ -35,7 +35,7 @@ _COSTLY = 2**22  # entries of an exact RDM's factor, from which its square is tr
 
 
 class Guide(NamedTuple):
-    """What the policy tells a sweep by the RTM.
+    """What the policy tells a sweep by the RTM, or by the RDM as its square.
 
     Attributes:
         careful: Whether directions of no weight are refined, and a cutoff of 0 keeps the bond full.
@@ -63,9 +63,10 @@ def compress_pair(
     products = [Product(left.mirrored(), environments.left), Product(right, environments.right)]
     products = products[symmetric and truncation.method != "rtm" :]
     if truncation.method == "rdm":
-        parts = [compress_alone(*product, truncation) for product in products]
+        parts = [compress_alone(*product, truncation, guide) for product in products]
         vectors, shares = [part.vectors[0] for part in parts], [part.shares for part in parts]
-        return Compressed(vectors, parts[-1].weights, torch.stack(shares).amax(0))
+        resolved = tuple(t for t in parts[0].resolved if t in parts[-1].resolved)
+        return Compressed(vectors, parts[-1].weights, torch.stack(shares).amax(0), resolved)
     if truncation.direction == "from_final":
         forwards, blind = replace(truncation, direction="from_initial"), Guide(guide.careful)
         return compress_pair(environments.flipped(), forwards, symmetric, blind).flipped()
@@ -80,13 +81,15 @@ def compress_pair(
     return _sweep_by_rtm(environments, products, truncation, guide, checked=True)
 
 
-def compress_alone(column: Column, vector: Boundary, truncation: Truncation) -> Compressed:
+def compress_alone(
+    column: Column, vector: Boundary, truncation: Truncation, guide: Guide = UNGUIDED
+) -> Compressed:
     """E|R⟩, compressed by its own RDM. A left vector takes the mirrored column."""
     if truncation.direction == "from_final":
         forwards = replace(truncation, direction="from_initial")
         return compress_alone(column.flipped(), vector.flipped(), forwards).flipped()
     if uses_subspace(truncation) and vector.bond_dim >= truncation.max_bond:
-        return compress_squared(column, vector, truncation)
+        return compress_squared(column, vector, truncation, guide)
     shapes = (block.shape for block in set(column.blocks))
     entries = max((n * (v * vector.bond_dim) ** 2 for v, n, _, _ in shapes), default=0)
     if entries > _COSTLY and truncation.solver != "full":

@@ -25,8 +25,6 @@ from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import RowLayer, Side
 from torch_transverse.networks.operators import multiplied
 
-DAMPING = 0.6  # suits any operator; a stronger one hides the histories that operators bring in
-
 
 class Dressed(NamedTuple):
     """The left boundary at a cut, with the operators that it has taken up.

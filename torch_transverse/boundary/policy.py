@@ -24,10 +24,10 @@ from torch import Tensor
 
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.compression import (
+    UNGUIDED,
     Guide,
     compress_alone,
     compress_pair,
-    compress_squared,
 )
 from torch_transverse.boundary.damping import (
     MILD,
@@ -45,6 +45,7 @@ from torch_transverse.networks.layer import Side
 from torch_transverse.networks.parity import leg_parities
 from torch_transverse.networks.recipe import Recipe
 
+ANY_PARTNER = 0.6  # a stronger damping would hide the histories that an unknown partner brings in
 _CUTOFF = 1e-15  # of the RDM's weights, which are squares: it leaves errors of about 1e-7
 _NOISE = 10  # times the precision squared: the least weight that single precision resolves
 _HIDDEN = 1e-4  # a mild damping may lower a weight by this factor
@@ -78,6 +79,7 @@ class Policy:
         damping: That of the second stage, or None to adapt it to each generation.
         least_damping: The strongest damping that adapting may reach.
         bearable: A share that the RDM may lose before the second stage, if more than the cutoff.
+        any_partner: Whether the partner is not known, so that the RDM cuts in both stages.
         final_partner: Whether no other partner matters than the present one, so that "auto" can
             take the RTM from the start.
         sectors: Whether the partners share a Z₂ symmetry that the network may have.
@@ -91,6 +93,7 @@ class Policy:
     bearable: float = 0.0
     final_partner: bool = False
     sectors: bool = False
+    any_partner: bool = False
     _gauges: dict[tuple[float, bool], Grid] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -101,24 +104,21 @@ class Policy:
     @cached_property
     def by_rdm(self) -> Truncation:
         """The truncation of the first stage."""
-        cutoff = max(_CUTOFF, _NOISE * torch.finfo(self.grid.space.dtype).eps ** 2)
+        hidden = _HIDDEN if self.any_partner and self.staged else 1
+        cutoff = max(_CUTOFF * hidden, _NOISE * torch.finfo(self.grid.space.dtype).eps ** 2)
         cutoff = cutoff if self.truncation.cutoff is None else self.truncation.cutoff
         solver = "full" if self.truncation.solver == "full" else "auto"
         return replace(self.truncation, method="rdm", cutoff=cutoff, solver=solver)
 
-    @cached_property
-    def alone(self) -> Truncation:
-        """The truncation of a boundary whose partner is not known, which may fill its bond."""
-        if self.truncation.method == "rdm":
-            return self.truncation
-        return replace(self.by_rdm, solver="qr" if uses_subspace(self.truncation) else "full")
-
     def for_any_partner(self) -> "Policy":
-        """With a default cutoff that allows for what the mild damping of such boundaries hides."""
-        if not self.staged or self.truncation.cutoff is not None:
-            return self
-        cutoff = max(_CUTOFF * _HIDDEN, _NOISE * torch.finfo(self.grid.space.dtype).eps ** 2)
-        return replace(self, truncation=replace(self.truncation, cutoff=cutoff))
+        """For boundaries that will meet operators, or whatever is attached to them later."""
+        return replace(self, damping=ANY_PARTNER if self.staged else 1.0, any_partner=True)
+
+    @property
+    def first_grid(self) -> Grid:
+        """The network in the gauge in which the boundaries begin."""
+        undamped = self.staged and not self.any_partner
+        return self.gauge(1.0 if undamped else self.damping or 1.0)
 
     def gauge(self, damping: float, single: bool = False) -> Grid:
         """The network at a damping."""
@@ -164,18 +164,21 @@ class Policy:
 
     def uses_rtm(self, boundaries: Boundaries) -> bool:
         """Whether a boundary that has a partner is cut against it."""
+        if self.any_partner:
+            return False
         return boundaries.full if self.staged else self.truncation.method != "rdm"
 
     def _renewed(
         self, boundaries: Boundaries, columns: Columns, aimed: Aimed | None, visit: Visit | None
     ) -> tuple[Boundaries, list[Compressed]]:
         """The boundaries at some cuts made anew from those of their neighbours."""
-        if visit and not (visit.paired and self.uses_rtm(boundaries)):
+        paired = self.uses_rtm(boundaries) and (visit is None or visit.paired)
+        if visit and not paired:
             new = self._alone(boundaries, visit)
             return boundaries.renewed({visit.cut: new}, visit.side), [new]
-        truncation, pairs, exact = self.truncation, [], boundaries.exact
-        if self.staged:
-            truncation = replace(truncation, cutoff=0) if boundaries.full else self.by_rdm
+        truncation, pairs, exact = self._truncation(boundaries, paired), [], boundaries.exact
+        if not (boundaries.full or self.any_partner) and self.staged:
+            truncation = self.by_rdm  # exact even at a full bond, to tell when the stage is over
         cuts = [visit.cut] if visit else boundaries.next_cuts
         mirrored = not visit and self.grid.symmetric
         for cut in cuts:
@@ -202,14 +205,16 @@ class Policy:
         grid, on_right = self.grid_of(boundaries), visit.side == "right"
         site = visit.cut if on_right else visit.cut - 1
         column = grid.with_traces(grid.column(site), site)
-        column, old = (
-            column if on_right else column.mirrored(),
-            boundaries.at(site + on_right, on_right),
-        )
-        if boundaries.full:
-            truncation = replace(self.truncation, cutoff=0)
-            return compress_squared(column, old, truncation, self._guide(boundaries, visit.cut))
-        return compress_alone(column, old, self.alone)
+        column = column if on_right else column.mirrored()
+        old, guide = boundaries.at(site + on_right, on_right), self._guide(boundaries, visit.cut)
+        return compress_alone(column, old, self._truncation(boundaries, False), guide)
+
+    def _truncation(self, boundaries: Boundaries, paired: bool) -> Truncation:
+        """By the RTM with a partner, or else by the RDM. The second stage keeps its bond full."""
+        truncation = self.truncation
+        if not paired and truncation.method != "rdm":
+            truncation = replace(self.by_rdm, solver="qr" if uses_subspace(truncation) else "full")
+        return replace(truncation, cutoff=0) if boundaries.full else truncation
 
     def _outgrown(self, boundaries: Boundaries) -> bool:
         """Whether the first stage is over. Unfolded, an RTM misses much of what operators see."""
@@ -236,6 +241,10 @@ class Policy:
             )
         return self._regauged(boundaries, damping, single)
 
+    def in_full_precision(self, boundaries: Boundaries) -> Boundaries:
+        """The boundaries in the precision of the network."""
+        return self._regauged(boundaries, boundaries.damping)
+
     def adopted(self, boundaries: Boundaries) -> Boundaries:
         """Boundaries from elsewhere. A named method has no stages, and keeps to one gauge."""
         if self.staged:
@@ -258,6 +267,8 @@ class Policy:
         return boundaries.regauged(self.grid_of(boundaries), self.gauge(damping, single))
 
     def _guide(self, boundaries: Boundaries, cut: int) -> Guide:
+        if not (boundaries.full or self.uses_rtm(boundaries)):
+            return UNGUIDED
         careful = boundaries.damping < 1 or self.truncation.method == "auto"
         parities = self._parities[cut] if boundaries.full and self._parities else None
         # Next to a coarse truncation, directions of no weight do no harm.
@@ -268,7 +279,7 @@ class Policy:
     def _may_round(self) -> bool:
         """A gradient needs all digits, and small matrices gain nothing."""
         space, wide = self.grid.space, self.truncation.max_bond >= _ROUNDED_BOND
-        adapted = self.damping is None and not self.grid.sources
+        adapted = (self.damping is None or self.any_partner) and not self.grid.sources
         return wide and adapted and space.real and space.dtype == torch.complex128
 
     @cached_property

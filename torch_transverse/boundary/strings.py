@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_transverse.boundary.boundaries import Boundaries
-from torch_transverse.boundary.passage import DAMPING, Passage
-from torch_transverse.boundary.policy import Policy
+from torch_transverse.boundary.passage import Passage
+from torch_transverse.boundary.policy import ANY_PARTNER, Policy
 from torch_transverse.models.observables import Observable
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.grid import Grid
@@ -41,7 +41,7 @@ def string_values(
     grid, dim = policy.grid_of(boundaries), string.model.dim
     if boundaries.full:
         policy = replace(policy)  # with gauges of its own
-        boundaries = boundaries.regauged(grid, policy.gauge(DAMPING))
+        boundaries = boundaries.regauged(grid, policy.gauge(ANY_PARTNER))
     factors = [factor[:, None] for factor in string.terms()[0].factors]
     pieces, hermitian = multipliers(factors, dim, grid.space)
     passage = Passage(policy, boundaries, steps, is_complex=not (hermitian and grid.space.real))

@@ -13,10 +13,9 @@ from torch_transverse.algorithms.bath.lead import Lead
 from torch_transverse.algorithms.comparing import described
 from torch_transverse.algorithms.correlator.background import Background
 from torch_transverse.algorithms.overflow import watch_overflow
+from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.compression import compress_alone
-from torch_transverse.boundary.passage import DAMPING
-from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import trace_distance
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.inputs.warning import warn
@@ -91,21 +90,16 @@ def influence(
         raise ValueError(
             "a lead has no gradient; detach its couplings, or make it under torch.no_grad()"
         )
-    policy = Policy(recipe, recipe.folded(), truncation).for_any_partner()
-    policy.grid.require_room()
-    grid = policy.gauge(DAMPING if policy.staged else 1.0)
+    background = Background(recipe, recipe.folded(), truncation)
+    background.grid.require_room()
     with progress_bar(checked_progress(progress), "influence", 1.0) as bar:
-        boundaries = solved(Background(recipe, grid, policy.alone), bar).boundaries
+        boundaries = solved(background, bar).boundaries
+    grid = background.policy.grid_of(boundaries)
 
     def bath(bond: int) -> Influence:
         """With the vectors cut down to a bond, and nothing measured yet."""
         lefts, rights = (
-            [
-                _stripped(
-                    _within(boundaries.at(cut, side == "right"), grid, cut, bond), grid, cut, side
-                )
-                for cut in cuts
-            ]
+            [_stripped(_within(boundaries, grid, cut, side, bond), grid, cut, side) for cut in cuts]
             for side in SIDES
         )
         times, zeros = (
@@ -167,10 +161,12 @@ def influence(
     return delivered(result, recipe.chain.device, quench.device)
 
 
-def _within(vector: Boundary, grid: Grid, cut: int, bond: int) -> Boundary:
+def _within(boundaries: Boundaries, grid: Grid, cut: int, side: Side, bond: int) -> Boundary:
+    vector = boundaries.at(cut, side == "right")
     if vector.bond_dim <= bond:
         return vector
     same = identity_column(grid.metrics(cut), vector.tensors[0])
+    same = same._replace(traces=(grid.traces(cut, side),))
     return compress_alone(same, vector, Truncation(bond, method="rdm")).vectors[0]
 
 

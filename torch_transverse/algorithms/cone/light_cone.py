@@ -152,7 +152,7 @@ class LightCone(Evolution):
         )
         if self._start is None:
             return cone
-        return replace(cone, first=_first_pair(self._start, cone.policy.gauge(cone.first_damping)))
+        return replace(cone, first=_first_pair(self._start, cone.policy.first_grid))
 
     def _covector(self, recipe: Recipe, grid: Grid) -> Tensor:
         """The operator to optimise for, as the top of a column."""

@@ -94,7 +94,7 @@ class Cone(Solver[ConeState]):
         vars(self).update(_measurement=measurement, _sensitivity=sensitivity)
 
     def start(self) -> ConeState:
-        boundaries, generation = Boundaries.of_cell(self.policy.gauge(self.first_damping)), 0
+        boundaries, generation = Boundaries.of_cell(self.policy.first_grid), 0
         if self.first is not None:
             lefts, rights = (
                 boundaries.lefts | {0: self.first[0]},
@@ -180,10 +180,6 @@ class Cone(Solver[ConeState]):
     @cached_property
     def shape(self) -> Shape:
         return Shape.of(self.arranged.recipe, self.options.stride)
-
-    @property
-    def first_damping(self) -> float:
-        return 1.0 if self.policy.staged else self.options.damping or 1.0
 
     @property
     def _is_tuned(self) -> bool:

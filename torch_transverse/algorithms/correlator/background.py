@@ -1,7 +1,7 @@
 """The unperturbed boundaries of an infinite chain, fit for any partner."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -11,10 +11,13 @@ from torch_transverse.algorithms.cone.settling import DEEPEST, FALLING
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary, log_overlap
+from torch_transverse.boundary.conversion import from_pair, to_mps
 from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.layout import PLAIN, Arranged, Layout
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.networks.grid import Grid
+from torch_transverse.networks.layer import SIDES
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.solver import Solver, Status
 
@@ -30,6 +33,7 @@ class BackgroundState:
     history: tuple[Boundaries, ...]
     changes: tuple[float, ...] = (math.inf, math.inf)
     settled: bool = False
+    lowered: bool = False
 
     @property
     def boundaries(self) -> Boundaries:
@@ -48,17 +52,13 @@ class Background(Solver[BackgroundState]):
     truncation: Truncation
 
     def start(self) -> BackgroundState:
-        return BackgroundState(0, (Boundaries.of_cell(self.grid),))
+        return BackgroundState(0, (Boundaries.of_cell(self._growing.first_grid),))
 
     @torch.no_grad()
     def advance(self, state: BackgroundState) -> BackgroundState:
-        grid, generation, changes = self.grid, state.generation + 1, state.changes
-        height = grid.heights[self.shape.reach(generation)]
-
-        def columns(old: Boundaries, cut: int) -> Environments:
-            return old.environments(grid, cut - 1, 2, height)
-
-        new, _ = self._policy.grown(state.history[-1], height, columns)
+        policy, generation, changes = self._growing, state.generation + 1, state.changes
+        grid = policy.grid
+        new = _next_generation(policy, state.boundaries, grid.heights[self.shape.reach(generation)])
         history, settled = (*state.history[-2:], new), not grid.height
         if not settled and (depth := generation - self.shape.passing(self.steps)) >= 2:
             changes = (*changes[-2:], _infidelity(history[0], new))
@@ -66,19 +66,62 @@ class Background(Solver[BackgroundState]):
             stalled = depth >= _STALL_DEPTH and not changes[-1] < FALLING * changes[0]
             settled = changes[-1] <= max(rounding, float(new.discarded.min()))
             settled = settled or stalled or depth >= DEEPEST
-        return BackgroundState(generation, history, changes, settled)
+        if settled and (0 in new.fresh or self._arranged.layout.is_plain):
+            lowered = new.single
+            return BackgroundState(
+                generation, (self._in_given_layout(new),), changes, True, lowered
+            )
+        return BackgroundState(generation, history, changes)
 
     def status(self, state: BackgroundState) -> Status:
         share = self.shape.share_done(state.generation, USUAL_TIP)
-        return Status(state.settled, share, state.history[-1].bond_dim)
+        return Status(state.settled, share, state.boundaries.bond_dim)
 
     @cached_property
     def shape(self) -> Shape:
-        return Shape.of(self.recipe)
+        return Shape.of(self._arranged.recipe)
 
     @cached_property
-    def _policy(self) -> Policy:
-        return Policy(self.recipe, self.grid, self.truncation)
+    def policy(self) -> Policy:
+        """That of the user's network, in which the settled boundaries are."""
+        return Policy(self.recipe, self.grid, self.truncation).for_any_partner()
+
+    @cached_property
+    def _arranged(self) -> Arranged:
+        """Only the boundaries at cut 0 have a way back from another layout."""
+        tuned = self.policy.staged and self.grid.cell <= 2 and self.recipe.state.is_product
+        return Arranged(self.recipe, Layout.best(self.recipe, ()) if tuned else PLAIN)
+
+    @cached_property
+    def _growing(self) -> Policy:
+        recipe = self._arranged.recipe
+        grid = self.grid if self._arranged.layout.is_plain else recipe.folded()
+        return replace(self.policy, recipe=recipe, grid=grid, sectors=True)
+
+    def _in_given_layout(self, grown: Boundaries) -> Boundaries:
+        """The pair at cut 0 is translated, and one more generation gives the other cut's."""
+        grown = self._growing.in_full_precision(grown)
+        if self._arranged.layout.is_plain:
+            return grown
+        own, given = self._growing.grid_of(grown), self.policy.grid_of(grown)
+        shown = [
+            self._arranged.shown(to_mps(boundary, own, 0, True), own, side, self.steps)
+            for boundary, side in zip(grown.around(0), SIDES)
+        ]
+        left, right = from_pair(shown, given, "the boundaries")
+        left = right if given.symmetric else left
+        first = replace(grown, lefts={0: left}, rights={0: right}, cell=given.cell, fresh=(0,))
+        new = _next_generation(self.policy, replace(first, resolved=()), given.height)
+        new = replace(new, dropped=grown.dropped | new.dropped)
+        return self.policy.in_full_precision(new)
+
+
+def _next_generation(policy: Policy, boundaries: Boundaries, height: int) -> Boundaries:
+    def columns(old: Boundaries, cut: int) -> Environments:
+        return old.environments(policy.grid_of(old), cut - 1, 2, height)
+
+    new, _ = policy.grown(boundaries, height, columns)
+    return policy.damped(new, height) if new.full else new
 
 
 def _infidelity(old: Boundaries, new: Boundaries) -> float:
@@ -89,4 +132,5 @@ def _infidelity(old: Boundaries, new: Boundaries) -> float:
 
 
 def _log_inner(a: Boundary, b: Boundary) -> Tensor:
-    return log_overlap(a.tensors, b.tensors).real
+    bras, kets = ([tensor.to(x.log_scale) for tensor in x.tensors] for x in (a, b))
+    return log_overlap(bras, kets).real

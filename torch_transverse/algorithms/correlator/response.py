@@ -19,7 +19,7 @@ from torch_transverse.algorithms.correlator.routes import Route, Stop, planned
 from torch_transverse.algorithms.finite.strip import Strip, StripState, check_mismatch
 from torch_transverse.boundary.damping import lowest_damping
 from torch_transverse.boundary.environments import Environments
-from torch_transverse.boundary.passage import DAMPING, Dressed, Passage
+from torch_transverse.boundary.passage import Dressed, Passage
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import trace_distance, window_trace
 from torch_transverse.boundary.truncation import Truncation
@@ -189,14 +189,12 @@ class Response(Solver[ResponseState]):
 
     @cached_property
     def _background(self) -> Any:
-        policy, sites = self._policy, self.grid.sites
-        grid, alone = policy.gauge(DAMPING if policy.staged else 1.0), policy.alone
         freedom = 0 if self.at is None else 1 / lowest_damping(self.recipe, self.grid)
         room = min(max(_ROOM, freedom), _FREE_ROOM)
-        alone = replace(alone, max_bond=round(room * alone.max_bond))
-        if sites is None:
-            return Background(self.recipe, grid, alone)
-        return Strip(self.recipe, grid, alone)
+        wider = replace(self.truncation, max_bond=round(room * self.truncation.max_bond))
+        if self.grid.sites is None:
+            return Background(self.recipe, self.grid, wider)
+        return Strip(self.recipe, self.grid, wider, any_partner=True)
 
     @cached_property
     def _string(self) -> Tensor:

@@ -75,7 +75,7 @@ class Strip(Solver[StripState]):
     Attributes:
         windows: Those to read; if there are any, all `neighbours` are among them.
         leads: The boundaries at the two edges. None is an open chain.
-        least_damping: As in `Policy`.
+        least_damping: As in `Policy`, and likewise `any_partner`.
     """
 
     STATE = StripState
@@ -86,10 +86,11 @@ class Strip(Solver[StripState]):
     windows: Sequence[Window] = ()
     leads: Boundaries | None = None
     least_damping: float = 0.0
+    any_partner: bool = False
     _labels: dict[tuple, list[int]] = field(default_factory=dict, init=False)
 
     def start(self) -> StripState:
-        boundaries = self.leads or Boundaries.of_edges(self.grid, len(self.sites))
+        boundaries = self.leads or Boundaries.of_edges(self.policy.first_grid, len(self.sites))
         return StripState(boundaries, bond=boundaries.bond_dim, depth=self._first_depth)
 
     def advance(self, state: StripState) -> StripState:
@@ -102,7 +103,8 @@ class Strip(Solver[StripState]):
                 return self._read_window(state, unread[0])
             if state.depth is not None and not self._is_deep_enough(state, state.depth):
                 return replace(self.start(), depth=2 * state.depth)
-        return replace(state, finished=True)
+        boundaries = self.policy.in_full_precision(state.boundaries)
+        return replace(state, boundaries=boundaries, finished=True)
 
     def status(self, state: StripState) -> Status:
         work = 3 * len(self.sites) + len(self.windows)
@@ -116,7 +118,8 @@ class Strip(Solver[StripState]):
     def policy(self) -> Policy:
         """A lead may break a symmetry of the chain's own columns."""
         settings = self.recipe, self.grid, self.truncation
-        return Policy(*settings, least_damping=self.least_damping, sectors=self.leads is None)
+        policy = Policy(*settings, least_damping=self.least_damping, sectors=self.leads is None)
+        return policy.for_any_partner() if self.any_partner else policy
 
     def mismatch(self, state: StripState) -> Tensor:
         """How far [batch, step] two readings of one site differ."""

@@ -48,7 +48,7 @@ def sabotage(monkeypatch, routine, failures, silent):
 )
 def test_every_link_of_the_chain_factorises(device, monkeypatch, name, failures, silent):
     routine, product = CASES[name]
-    a = sample(name, device)
+    a = sample(name, device)[: 1 if name == "qr" else None]  # a card takes a batch by `geqrf`
     calls = sabotage(monkeypatch, routine, failures, silent)
     factors = getattr(linalg, name)(a)
     assert len(calls) == failures + 1
@@ -60,7 +60,7 @@ def test_every_link_of_the_chain_factorises(device, monkeypatch, name, failures,
 def test_an_exhausted_chain_raises(device, monkeypatch, name):
     calls = sabotage(monkeypatch, CASES[name][0], 99, silent=True)
     with pytest.raises(ArithmeticError, match="every attempt"):
-        getattr(linalg, name)(sample(name, device))
+        getattr(linalg, name)(sample(name, device)[:1])
     assert calls[-1].to_real() == torch.float64
 
 

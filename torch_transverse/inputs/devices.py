@@ -6,6 +6,13 @@ from typing import Any
 
 import torch
 
+HOST = torch.device("cpu")
+
+
+def is_on_card(array: torch.Tensor) -> bool:
+    """Whether an array is anywhere but on the host."""
+    return array.device != HOST
+
 
 def device_of(value: torch.device | str | int | None) -> torch.device:
     """A device to compute on; None is CUDA where there is a card that works, else the CPU."""

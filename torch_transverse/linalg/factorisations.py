@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_transverse.inputs.devices import is_on_card
+from torch_transverse.linalg import card
 from torch_transverse.linalg.fallback import (
     Route,
     divided,
@@ -195,8 +197,7 @@ def unchecked_eig(a: Tensor) -> tuple[Tensor, Tensor]:
 
 def singular_values(a: Tensor) -> Tensor:
     """The falling singular values, without a read-back."""
-    routes = (lambda matrix: [torch.linalg.svdvals(matrix)], _other_svd)
-    return factorise(a, routes, lambda s, *vectors: s)
+    return factorise(a, (_singular_values, _other_svd), lambda s, *vectors: s)
 
 
 def spectral_norm(a: Tensor) -> Tensor:
@@ -226,39 +227,46 @@ def _leading(
 
 
 def _qr(a: Tensor) -> Sequence[Tensor]:
+    if is_on_card(a):
+        return card.qr(a)
     q, r = torch.linalg.qr(a)
     return r, q
 
 
 def _svd(a: Tensor) -> Sequence[Tensor]:
+    if is_on_card(a):
+        return card.svd(a)
     u, s, vh = torch.linalg.svd(a, full_matrices=False)
     return s, u, vh
 
 
+def _singular_values(a: Tensor) -> Sequence[Tensor]:
+    return card.singular_values(a) if is_on_card(a) else [torch.linalg.svdvals(a)]
+
+
 def _other_svd(a: Tensor) -> Sequence[Tensor]:
-    """The transpose with its rows reversed; on CUDA, by QR iteration instead of Jacobi."""
-    driver = "gesvd" if a.is_cuda and torch.version.hip is None else None
-    u, s, vh = torch.linalg.svd(a.mT.flip(-2), full_matrices=False, driver=driver)
+    """The transpose with its rows reversed; on CUDA, by QR iteration at every size."""
+    solve = card.svd_by_qr_iteration if is_on_card(a) else _svd
+    s, u, vh = solve(a.mT.flip(-2))
     return s, vh.mT, u.flip(-2).mT
 
 
 def _eigh(a: Tensor) -> Sequence[Tensor]:
-    return torch.linalg.eigh(a)
+    return card.eigh(a) if is_on_card(a) else torch.linalg.eigh(a)
 
 
 def _reversed_eigh(a: Tensor) -> Sequence[Tensor]:
     """The same triangle read in the opposite order: another tridiagonal matrix to iterate on."""
-    values, vectors = torch.linalg.eigh(a.mH, UPLO="U")
-    return values, vectors
+    return card.eigh(a.mH, "U") if is_on_card(a) else torch.linalg.eigh(a.mH, UPLO="U")
 
 
 def _eig(a: Tensor) -> Sequence[Tensor]:
-    return torch.linalg.eig(a)
+    return card.eig(a) if is_on_card(a) else torch.linalg.eig(a)
 
 
 def _reversed_eig(a: Tensor) -> Sequence[Tensor]:
     """The basis in the opposite order: another Hessenberg matrix to iterate on."""
-    values, vectors = torch.linalg.eig(a.flip(-2, -1))
+    values, vectors = _eig(a.flip(-2, -1))
     return values, vectors.flip(-2)
 
 

@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_transverse.inputs.devices import is_on_card
 from torch_transverse.machine.memory import is_exhausted
 
 Result = TypeVar("Result")
@@ -80,7 +81,7 @@ def _of_the_solver(error: Exception, a: Tensor) -> Exception:
 def _copies(a: Tensor) -> Iterator[Tensor]:
     yield a
     double = torch.promote_types(a.dtype, torch.float64)
-    if a.device.type != "cpu" or a.dtype != double:
+    if is_on_card(a) or a.dtype != double:
         yield a.cpu().to(double)
 
 

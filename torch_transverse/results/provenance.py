@@ -67,6 +67,6 @@ def _final(network: Network) -> Any:
     grid = network._grid
     head = grid.layers[-1].layer if grid.layers and isinstance(grid.layers[-1], Adjoint) else None
     cell = head.state.kets if isinstance(head, Foot) else [top.conj() for top in grid.tops]
-    members = zip(*(array.detach().expand(grid.batch, *array.shape[1:]) for array in cell))
+    members = zip(*(array.detach().cpu().expand(grid.batch, *array.shape[1:]) for array in cell))
     states = [(UniformMPS if head else PerSite)(list(member)) for member in members]
     return Batch(states) if network._batched else states[0]

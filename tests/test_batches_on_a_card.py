@@ -72,6 +72,7 @@ RUNS = {
     "wide cone": lambda n: tt.LightCone(quench(n), 7, "Z", tt.Truncation(36), tip=1).run(),
     "finite chain": lambda n: tt.FiniteChain(quench(n, sites=6), 6, "Z", tt.Truncation(4)).run(),
     "TEBD": lambda n: tt.TEBD(quench(n), 12, "Z", tt.Truncation(24)).run(),
+    "wide TEBD": lambda n: tt.TEBD(quench(n), 15, "Z", tt.Truncation(34)).run(),
     "power method": lambda n: tt.PowerMethod(quench(n).amplitude(5), tt.Truncation(4)).run(),
     "finite amplitude": lambda n: tt.finite_amplitude(
         quench(n, sites=6).amplitude(8), tt.Truncation(2)
@@ -88,12 +89,12 @@ def counts(name, members, eigh_is_batched):
         cached.cache_clear()
     with Cuda(eigh_is_batched=eigh_is_batched) as cuda:
         RUNS[name](members)
-    assert all("makes torch.float32" in fault for fault in cuda.faults)  # a graph may go on so
+    assert all("makes torch.float32" in fault for fault in cuda.faults)  # as a graph may
     return cuda.loops, cuda.waits
 
 
 @pytest.mark.parametrize(
-    ("name", "eigh_is_batched"), [*((name, True) for name in RUNS), ("wide cone", False)]
+    ("name", "eigh_is_batched"), [*((name, True) for name in RUNS), ("wide TEBD", False)]
 )
 def test_loops_and_waits_do_not_grow_with_the_batch(monkeypatch, name, eigh_is_batched):
     monkeypatch.setattr(card, "_EIGH_IS_BATCHED", eigh_is_batched)

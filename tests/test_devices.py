@@ -326,6 +326,7 @@ def test_a_named_method_reads_back_once_for_each_bond(method, h):
     ],
 )
 def test_a_sweep_at_a_full_bond_reads_back_once(monkeypatch, model, state):
+    """On CUDA each `eigh` waits for the host besides; `test_batches_on_a_card` counts that too."""
     counts, compress = [], policy.compress_pair
 
     def counted(environments, truncation, *others):

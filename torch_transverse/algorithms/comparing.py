@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_transverse.algorithms.converge.estimate import PRECISION, ROUNDING, SAFETY, envelope
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
+from torch_transverse.inputs.devices import Placement
 from torch_transverse.inputs.warning import warn
 from torch_transverse.networks.quench import Quench
 from torch_transverse.results.codec import encode, readable
@@ -54,6 +55,7 @@ def outcome(
     tol: float | None,
     progress: bool | None,
     label: str,
+    placement: Placement | None = None,
 ) -> Outcome:
     """That of the last run, after one warning if it is not to be trusted.
 
@@ -61,8 +63,9 @@ def outcome(
         steps: Those that the values belong to.
         scale: The error of a value if that of the boundaries is 1.
         truncation: With a `tol`, its bond is the largest that is tried.
+        placement: That of the quench, which may let a run move to the card.
     """
-    first = Bare(solver_at(truncation), progress)
+    first = Bare(solver_at(truncation), progress, placement)
     if tol is None:
         first._work_while(lambda: True, first._progress, label)
         if (found := of_run(first)).fault:
@@ -87,7 +90,7 @@ def outcome(
         return Verdict(new, fault is None, PRECISION * new.roomy, new.roomy)
 
     def run_at(bond: int) -> Bare:
-        return Bare(solver_at(replace(truncation, max_bond=bond)), progress)
+        return Bare(solver_at(replace(truncation, max_bond=bond)), progress, placement)
 
     *_, (best, bonds, obstacle, *_) = climb(goal, run_at, judge, label, _FIRST_BOND)
     if best is None:

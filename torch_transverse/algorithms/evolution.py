@@ -13,7 +13,8 @@ from torch_transverse.boundary.truncation import Truncation, truncation_or_defau
 from torch_transverse.inputs.warning import warn
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import Observable, Overflow, parse_observables
-from torch_transverse.networks.quench import Quench, placed
+from torch_transverse.networks.moving import place_for_good
+from torch_transverse.networks.quench import Quench, at_start
 from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.results.files import PathLike
@@ -54,9 +55,9 @@ class Evolution(Resumable[Step, Result]):
         self.quench: Quench = inputs.instance(quench, "quench", Quench)
         self.steps = inputs.step_count(steps, "steps")
         self.truncation = truncation_or_default(truncation)
-        recipe = self._recipe_of(
-            placed(quench, self.truncation.max_bond, self._is_folded), self.steps
-        )
+        recipe = self._recipe_of(at_start(quench), self.steps)
+        if recipe.sources() or quench.graph:  # a gradient and a lattice are tied to their arrays
+            recipe = place_for_good(recipe, quench._placement, self.truncation.max_bond)
         self._observables = measured = parse_observables(observables, quench.model, recipe.chain)
         specs = {name: observable.spec for name, observable in measured.items()}
         arguments = {"steps": self.steps, "observables": specs, "truncation": self.truncation}
@@ -70,10 +71,6 @@ class Evolution(Resumable[Step, Result]):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.quench!r}, at step {self._yielded} of {self.steps})"
-
-    @property
-    def _is_folded(self) -> bool:
-        return True
 
     @abstractmethod
     def _new_solver(self, recipe: Recipe, observables: Observables) -> Solver:

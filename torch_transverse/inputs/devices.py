@@ -1,5 +1,6 @@
 """The device that a user asks for, if it can do the work."""
 
+import os
 import re
 import warnings
 from typing import Any
@@ -14,13 +15,38 @@ def is_on_card(array: torch.Tensor) -> bool:
     return array.device != HOST
 
 
+class Placement:
+    """Where the user wants results. The work starts there only if the device has been named.
+
+    Even asking whether there is a card starts CUDA, after which no forked worker can use it. So
+    None is looked up as late as possible, and once more in every other process.
+
+    Attributes:
+        is_free: Whether the library chooses where the work is done.
+        start: Where the work starts.
+    """
+
+    def __init__(self, value: torch.device | str | int | None) -> None:
+        self.is_free = value is None
+        self.start = self._device = HOST if self.is_free else device_of(value)
+        self._process: int | None = None  # the one that has looked up None
+        if self.is_free and torch.cuda.is_initialized():  # the user may have selected a card
+            self._look_up()
+
+    @property
+    def device(self) -> torch.device:
+        if self.is_free and self._process != os.getpid():
+            self._look_up()
+        return self._device
+
+    def _look_up(self) -> None:
+        self._device, self._process = device_of(None), os.getpid()
+
+
 def device_of(value: torch.device | str | int | None) -> torch.device:
     """A device to compute on; None is CUDA where there is a card that works, else the CPU."""
     if value is None:
-        value = "cuda" if torch.cuda.is_available() else "cpu"
-        if value == "cuda" and (lack := _missing_kernels(torch.cuda.current_device())):
-            warnings.warn(f"{lack}. The CPU is used; device='cpu' silences this.", stacklevel=2)
-            value = "cpu"
+        return _default_device()
     if _parsed(value).type in ("mps", "meta"):
         raise ValueError(
             f"device={value!r} lacks the double precision or the factorisations that the library "
@@ -45,6 +71,20 @@ def destination(value: torch.device | str | int) -> torch.device:
     elif not getattr(getattr(torch, device.type, None), "is_available", lambda: True)():
         raise ValueError(f"device={value!r}, but PyTorch finds none here; use device='cpu'")
     return device
+
+
+def _default_device() -> torch.device:
+    if not torch.cuda.is_available():
+        return HOST
+    try:
+        index = torch.cuda.current_device()
+    except RuntimeError as error:  # as in a worker that was forked after CUDA had started
+        obstacle = f"CUDA cannot start in this process ({error})"
+    else:
+        if not (obstacle := _missing_kernels(index)):
+            return torch.device("cuda", index)
+    warnings.warn(f"{obstacle}. The CPU is used; device='cpu' silences this.", stacklevel=3)
+    return HOST
 
 
 def _parsed(value: Any) -> torch.device:

@@ -36,6 +36,18 @@ def hamiltonian_of(model: Any) -> Hamiltonian:
     return Hamiltonian(terms or [(0, np.eye(site.dim))], site)
 
 
+def length_of(model: Any, psi: Any) -> int | None:
+    """The sites of the chain, or None if it is infinite, once the model and the state agree."""
+    sites = psi.L if psi.finite else None
+    if psi.bc != model.lat.bc_MPS or (sites and sites != model.lat.N_sites):
+        raise ValueError(
+            f"psi has bc={psi.bc!r} and {psi.L} sites, but the model has "
+            f"bc_MPS={model.lat.bc_MPS!r} and {model.lat.N_sites}"
+        )
+    site_of([*model.lat.mps_sites(), *psi.sites])
+    return sites
+
+
 def site_of(sites: list[Any]) -> Site:
     """The one site of a chain. A spin keeps our names too, where TeNPy has no use for them."""
     sites = list({id(site): site for site in sites}.values())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_transverse.inputs import choice, plain
 from torch_transverse.inputs.arrays import tensors_in
+from torch_transverse.inputs.warning import warn
 from torch_transverse.linalg import eigh
 from torch_transverse.models import uniform_mpo
 from torch_transverse.models.arrays import (
@@ -267,3 +268,13 @@ def as_operators(state: State) -> State:
     ones = (state.densities[0].new_ones(1, 1),) * state.cell
     operators = tuple(density[:, None, :, :, None] for density in state.densities)
     return State(state.batch, left_fixed=ones, right_fixed=ones, operators=operators)
+
+
+def tell_of_other_species(state: Any, own: str | None) -> None:
+    """An equilibrium state knows what lives on its sites, which their dimension does not tell."""
+    species = state.settings.get("species") if hasattr(state, "_unit_cell") else None
+    if species and own and species != own:
+        warn(
+            f"state is one of {species}, but the model's sites hold {own}. The basis "
+            "vectors of the two are matched by their position."
+        )

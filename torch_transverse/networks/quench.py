@@ -8,22 +8,24 @@ import torch
 
 from torch_transverse import inputs
 from torch_transverse.inputs import limits
-from torch_transverse.inputs.warning import WarnOnce, warn
+from torch_transverse.inputs.devices import Placement
+from torch_transverse.inputs.warning import WarnOnce
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision, is_worth_a_card
 from torch_transverse.models.arrays import describe
 from torch_transverse.models.chain import Chain
-from torch_transverse.models.from_tenpy import hamiltonian_of, site_of
+from torch_transverse.models.from_tenpy import hamiltonian_of, length_of
 from torch_transverse.models.graphs import Graph
 from torch_transverse.models.model import Model
 from torch_transverse.models.observables import Observable, parse_operator
 from torch_transverse.models.parse_graph import parse_graph
-from torch_transverse.models.states import State, parse_state
+from torch_transverse.models.states import State, parse_state, tell_of_other_species
 from torch_transverse.models.step import parse_jumps, step_rows
 from torch_transverse.models.uniform_mps import UniformMPS
 from torch_transverse.networks.conversion import cell_arrays
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import RowLayer, Side, ends_of
+from torch_transverse.networks.moving import card_for, move
 from torch_transverse.networks.reading import (
     chain_of,
     cooled,
@@ -34,8 +36,6 @@ from torch_transverse.networks.reading import (
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import MPO, MPS
-
-_HOST = torch.device("cpu")
 
 
 class Quench:
@@ -49,8 +49,8 @@ class Quench:
         state: A name, a vector, a one-site density matrix, a unit cell of those, a `Batch` of
             states, a `UniformMPS`, or on a finite chain an `MPS`.
         dt: The time step. A circuit needs none; its clock then counts steps.
-        device: Where everything runs. None is CUDA where there is one, else the CPU; runs that are
-            too small for a GPU then work on the CPU, and return their results on the GPU.
+        device: Where everything runs. None is CUDA where there is one, else the CPU; a run then
+            works on the CPU until its bond is worth a GPU, and returns its results on the GPU.
         dtype: `torch.complex128` or `torch.complex64`.
         order: The Trotter order, 2 or 4.
         jumps: On-site Lindblad operators L, for dρ/dt = -i[H, ρ] + Σ LρL† - {L†L, ρ}/2. Each is
@@ -69,7 +69,6 @@ class Quench:
     """
 
     graph: Graph | None = None
-    _may_move = False  # to the CPU, since the user has not named the device
 
     @full_precision
     def __init__(
@@ -91,8 +90,7 @@ class Quench:
         if self.dt == 0 or (model.is_circuit and self.dt < 0):
             raise ValueError(f"dt must not be zero, nor negative for a circuit, got {dt!r}")
         self.state, self.jumps = inputs.plain(state, "state"), inputs.plain(jumps, "jumps")
-        self.device, self.dtype = inputs.device_of(device), inputs.complex_dtype(dtype)
-        self._may_move = device is None and self.device != _HOST
+        self._placement, self.dtype = Placement(device), inputs.complex_dtype(dtype)
         if not (tiny := torch.finfo(self.dtype).tiny) < abs(self.dt) < 1 / tiny:
             raise ValueError(
                 f"dt = {self.dt:g}, and couplings of the order of 1/dt, lie beyond the range of "
@@ -104,9 +102,18 @@ class Quench:
             raise ValueError("give sites for a chain, or graph, but not both")
         self.graph = None if graph is None else parse_graph(graph)
         self._tell = WarnOnce()
-        _tell_of_other_species(self.state, model)
+        tell_of_other_species(self.state, model._species)
         with torch.no_grad():  # reading one step checks all of the input
-            self.batch = (recipe_of if graph is None else graph_recipe)(self, 1).batch
+            self.batch = (recipe_of if graph is None else graph_recipe)(at_start(self), 1).batch
+
+    @property
+    def device(self) -> torch.device:
+        """Where the results are. With `device=None`, asking for it starts CUDA."""
+        return self._placement.device
+
+    @device.setter
+    def device(self, value: torch.device) -> None:
+        self._placement = Placement(value)
 
     @classmethod
     def from_tenpy(cls, model: Any, psi: Any, dt: float, **options: Any) -> "Quench":
@@ -132,14 +139,7 @@ class Quench:
                 or the range of the model is too long.
         """
         hamiltonian, state = hamiltonian_of(model), UniformMPS.from_tenpy(psi)
-        sites = psi.L if psi.finite else None
-        if psi.bc != model.lat.bc_MPS or (sites and sites != model.lat.N_sites):
-            raise ValueError(
-                f"psi has bc={psi.bc!r} and {psi.L} sites, but the model has "
-                f"bc_MPS={model.lat.bc_MPS!r} and {model.lat.N_sites}"
-            )
-        site_of([*model.lat.mps_sites(), *psi.sites])
-        return cls(hamiltonian, state, dt, sites=sites, **options)
+        return cls(hamiltonian, state, dt, sites=length_of(model, psi), **options)
 
     @full_precision
     def amplitude(self, steps: int, final: Any = None, cooling: int = 0) -> "Network":
@@ -158,18 +158,16 @@ class Quench:
         """
         steps = inputs.step_count(steps, "steps")
         cooling = inputs.step_count(cooling, "cooling")
-        recipe = recipe_of(self, steps)
+        recipe = recipe_of(twin := at_start(self), steps)
         end = recipe.state
         if final is not None:
             end = parse_state(final, self.model._site, recipe.chain, "final")
         if parse_jumps(self.jumps, self.model._site, recipe.chain):
-            recipe_of(self, 1).plain(end)  # refused even where there is no step to hold a jump
-        recipe = cooled(self, recipe, cooling)
+            recipe_of(twin, 1).plain(end)  # refused even where there is no step to hold a jump
+        recipe = cooled(twin, recipe, cooling)
         batched, grid = recipe.batch is not None or end.batch is not None, recipe.plain(end)
         network = Network(self, steps, grid, recipe, batched, None, cooling, final is None)
         network._final = None if final is None else end
-        if self._may_move:
-            network._on_host = _on_host(self).amplitude(steps, final, cooling)
         return network
 
     @full_precision
@@ -207,7 +205,8 @@ class Quench:
             raise ValueError(
                 f"legs of {steps} and {back} steps cannot be folded; pass folded=False"
             )
-        longer = cooled(self, recipe_of(self, max(steps, back)), cooling)
+        twin = at_start(self)
+        longer = cooled(twin, recipe_of(twin, max(steps, back)), cooling)
         recipe = (
             longer
             if back <= steps
@@ -217,8 +216,6 @@ class Quench:
         grid = recipe.folded() if folded else recipe.plain(recipe.state, longer.steps[:back])
         network = Network(self, steps, grid, recipe, recipe.batch is not None, observable, cooling)
         network._back = back
-        if self._may_move:
-            network._on_host = _on_host(self).expectation(operator, steps, folded, cooling, back)
         return network
 
     @full_precision
@@ -289,7 +286,6 @@ class Network:
         self._batched, self._observable = batched, observable
         self._returns, self._back = returns, steps
         self._final: State | None = None  # if the user has named one
-        self._on_host: Network | None = None  # made with it, from the parameters of that moment
 
     def column(self) -> MPO:
         """The transfer matrix E: the columns of one unit cell from site 0 on, with no operator."""
@@ -310,7 +306,7 @@ class Network:
             raise ValueError("only an infinite chain with steps > 0 has a transfer matrix")
         self._grid.require_room()
         reason = "columns and edges carry no gradient; differentiate the result of an algorithm"
-        arrays = cell_arrays(self._grid, edge)
+        arrays = [array.to(self.quench.device) for array in cell_arrays(self._grid, edge)]
         return [refuse(a if self._batched else a[0], self._grid.sources, reason) for a in arrays]
 
     def __repr__(self) -> str:
@@ -318,31 +314,22 @@ class Network:
         return f"Network({kind}, {self.steps} steps, {self._grid.height} temporal sites)"
 
 
-def _tell_of_other_species(state: Any, model: Model) -> None:
-    """An equilibrium state knows what lives on its sites, which their dimension does not tell."""
-    species = state.settings.get("species") if hasattr(state, "_unit_cell") else None
-    if species and model._species and species != model._species:
-        warn(
-            f"state is one of {species}, but the model's sites hold {model._species}. The basis "
-            "vectors of the two are matched by their position."
-        )
+def at_start(quench: Quench) -> Quench:
+    """A twin of the quench on the device where work starts: the CPU, unless one has been named."""
+    twin = copy(quench)
+    twin.device = quench._placement.start
+    return twin
 
 
-def placed(quench: Quench, bond: int, folded: bool = True) -> Quench:
-    """The quench, or its twin on the CPU if a run at this bond is faster there and may move."""
-    side = quench.model.dim ** (1 + folded) * bond
-    stays = not quench._may_move or is_worth_a_card(quench.batch or 1, side)
-    return quench if stays else _on_host(quench)
+def placed(quench: Quench, bond: int) -> Quench:
+    """The quench for a run that does not move, on the device that is worth its largest `bond`."""
+    is_large = is_worth_a_card(quench.batch or 1, quench.model.dim**2 * bond)
+    return quench if is_large else at_start(quench)
 
 
 def placed_network(network: Network, bond: int) -> Network:
     """The same for a network."""
-    grid = network._grid
-    stays = is_worth_a_card(grid.batch, network._recipe.dim ** (1 + grid.space.folded) * bond)
-    return network if stays else network._on_host or network
-
-
-def _on_host(quench: Quench) -> Quench:
-    twin = copy(quench)
-    twin.device, twin._may_move = _HOST, False
-    return twin
+    grid, dim = network._grid, network._recipe.dim
+    side = dim ** (1 + grid.space.folded) * bond
+    card = card_for(network.quench._placement, grid.batch, side)
+    return network if card is None else move(network, card)

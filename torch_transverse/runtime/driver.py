@@ -2,7 +2,7 @@
 
 start ─→ advance ─→ read ─→ the records go to the user, and the first fault becomes a warning
             ↑         │
-            └─────────┘     in between: threads, precision, the bar and the checkpoint
+            └─────────┘     in between: device, threads, precision, the bar and the checkpoint
 """
 
 from abc import ABC, abstractmethod
@@ -13,8 +13,10 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import torch
 from tqdm import tqdm
 
+from torch_transverse.inputs.devices import Placement
 from torch_transverse.inputs.warning import warn
 from torch_transverse.machine.settings import full_precision, threads_for
+from torch_transverse.networks.moving import card_for, move
 from torch_transverse.results.record import mapped
 from torch_transverse.runtime.checkpoint import Checkpoint
 from torch_transverse.runtime.copying import Copyable
@@ -41,13 +43,14 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
     """An iterator over a solver's records, each yielded once, that can be left at any time.
 
     Args:
-        device: Where the user gets the records, whichever device the solver works on.
+        placement: Where the user gets the records. If it is free, the solver moves there once its
+            bond is worth it.
     """
 
     _FIRST: ClassVar[int] = 1  # the first record to yield; that of t = 0 is only in the result
 
-    def __init__(self, solver: Solver, progress: bool | None, device: torch.device) -> None:
-        self._device = device
+    def __init__(self, solver: Solver, progress: bool | None, placement: Placement) -> None:
+        self._placement = placement
         self._solver, self._progress = solver, checked_progress(progress)
         self._position = Position(solver.start(), [], None)
         self._yielded, self._warned = 0, False
@@ -119,7 +122,7 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
 
     def _delivered(self, value: Value) -> Value:
         """Tensors, MPS or records on the user's device."""
-        return delivered(value, self._solver.recipe.chain.device, self._device)
+        return delivered(value, self._solver.recipe.chain.device, self._placement.device)
 
     def _work_while(self, in_time: Callable[[], bool], progress: bool | None, label: str) -> None:
         """Work without yielding or warning, at least up to the first record."""
@@ -129,6 +132,8 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
 
     @full_precision
     def _work(self, bar: tqdm | None) -> None:
+        if card := _next_device(self._solver, self._position.state, self._placement):
+            self._move(card)
         state, records, fault = self._position
         self._checkpoint.changed()
         try:
@@ -146,6 +151,9 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
                 bar.set_postfix_str(self._note(latest), refresh=False)
             bar.update(_shown(self._status) - bar.n if bar.total else 1)
 
+    def _move(self, device: torch.device) -> None:
+        self._position, self._solver = move((self._position, self._solver), device)
+
     def _announce(self, index: int) -> None:
         """Warn, once, as soon as the run hands out a record that is not to be trusted."""
         if (fault := self._position.fault) and fault.step <= index and not self._warned:
@@ -160,10 +168,21 @@ class Run(Copyable, ABC, Generic[Item, Outcome]):
 
 
 class Bare(Run[Any, Any]):
-    """A run inside a function, which takes its records and its state as they are."""
+    """A run inside a function, which takes its records and its state as they are.
 
-    def __init__(self, solver: Solver, progress: bool | None) -> None:
-        super().__init__(solver, progress, solver.recipe.chain.device)
+    If a `placement` lets it move, it comes back when it has finished.
+    """
+
+    def __init__(
+        self, solver: Solver, progress: bool | None, placement: Placement | None = None
+    ) -> None:
+        self._home = solver.recipe.chain.device
+        super().__init__(solver, progress, placement or Placement(self._home))
+
+    def _work(self, bar: tqdm | None) -> None:
+        super()._work(bar)
+        if self._status.finished and self._solver.recipe.chain.device != self._home:
+            self._move(self._home)
 
     def _result(self) -> Any:
         return self._position.state
@@ -180,14 +199,24 @@ def advanced(solver: Solver[State], state: State) -> State:
         return solver.advance(state)
 
 
-def solved(solver: Solver[State], bar: tqdm | None = None, share: float = 1.0) -> State:
-    """The last state of a solver that is part of a larger job, and takes a `share` of its bar."""
-    state, start = solver.start(), 0 if bar is None else bar.n
+def solved(
+    solver: Solver[State],
+    bar: tqdm | None = None,
+    share: float = 1.0,
+    placement: Placement | None = None,
+) -> State:
+    """The last state of a solver that is part of a larger job, and takes a `share` of its bar.
+
+    The state is on the solver's device, even if a `placement` has let the work move.
+    """
+    state, start, home = solver.start(), 0 if bar is None else bar.n, solver.recipe.chain.device
     while not solver.status(state).finished:
+        if placement and (card := _next_device(solver, state, placement)):
+            solver, state = move((solver, state), card)
         state = advanced(solver, state)
         if bar is not None and not bar.disable:
             bar.update(start + share * _shown(solver.status(state)) - bar.n)
-    return state
+    return state if solver.recipe.chain.device == home else move(state, home)
 
 
 def delivered(value: Value, source: torch.device, target: torch.device) -> Value:
@@ -196,6 +225,16 @@ def delivered(value: Value, source: torch.device, target: torch.device) -> Value
         return value
     with torch.enable_grad():
         return mapped(lambda tensor: tensor.to(target), value)
+
+
+def _next_device(solver: Solver[State], state: State, placement: Placement) -> torch.device | None:
+    """The card, if a run is to move there now."""
+    recipe = solver.recipe
+    card = card_for(placement, recipe.batch, solver.side(state))
+    if card is None or card == recipe.chain.device:
+        return None
+    with torch.enable_grad():  # a backward pass is bound to the solver that has set it up
+        return None if recipe.sources() else card
 
 
 def _shown(status: Status) -> float:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse import inputs
+from torch_transverse.inputs.devices import HOST, Placement
 from torch_transverse.models.arrays import largest
 from torch_transverse.models.graphs import Graph
 from torch_transverse.models.rows import OnSite, Row
@@ -27,7 +28,7 @@ def rebuilt_quench(data: dict[str, Any], given: Quench | None, device: Any) -> Q
     """The quench of a checkpoint on `device`: the one `given` again, or else the stored one."""
     if given is None:
         try:
-            arguments = decode(data, inputs.device_of(device))
+            arguments = decode(data, Placement(device).start)
         except NotStored as error:
             raise ValueError(
                 f"the run's quench holds {error}, which a file cannot store; "
@@ -40,13 +41,14 @@ def rebuilt_quench(data: dict[str, Any], given: Quench | None, device: Any) -> Q
                 raise ValueError(
                     f"quench must have the stored run's {name}={data[name]}, got {arguments[name]}"
                 )
-        graph = decode(data["graph"], given.device) if "graph" in data else None
+        graph = decode(data["graph"], HOST) if "graph" in data else None
         if _edges(graph) != _edges(given.graph):
             raise ValueError("quench must have the stored run's graph")
         if device is None and graph == given.graph:
             return given
         arguments["graph"] = graph  # the stored messages go by the ends of its edges
-        device = given.device if device is None else device
+        if device is None and not given._placement.is_free:
+            device = given.device
     return Quench(**{**arguments, "dtype": _DTYPES[data["dtype"]]}, device=device)
 
 

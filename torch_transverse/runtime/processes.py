@@ -158,7 +158,7 @@ class _Worker:
 
 def _rank_device(device: Any) -> torch.device:
     any_card = device is None or str(device) == "cuda"  # as text, or as a device without an index
-    if torch.cuda.is_available() and "LOCAL_RANK" in os.environ and any_card:
+    if any_card and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     return inputs.device_of(device)
 

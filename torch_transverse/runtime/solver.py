@@ -3,7 +3,8 @@
 A solver is a frozen dataclass of settings, with three functions of a frozen state: `start`,
 `advance` and `read`. It has no loop, file, bar or warning of its own. Its state is a dataclass of
 tensors and numbers, and the names of its fields are the layout of its checkpoint. A solver
-that may go on in single precision notes that in a field `lowered`.
+that may go on in single precision notes that in a field `lowered`. The driver may copy both to
+another device between two advances, so neither hides an array in a closure.
 """
 
 from abc import ABC, abstractmethod
@@ -31,7 +32,8 @@ class Status(NamedTuple):
 
     Attributes:
         share: Of the whole cost, if that is known.
-        bond: The present bond dimension, by which the driver chooses the number of threads.
+        bond: The present bond dimension, by which the driver chooses the number of threads and
+            the device. A solver that gives None is not moved.
     """
 
     finished: bool
@@ -65,6 +67,10 @@ class Solver(ABC, Generic[State]):
     def resumed(self, state: State, steps: int, truncation: Truncation) -> State | None:
         """A state of a run with these `steps` and this `truncation`, fit to go on; or None."""
         return state if (steps, truncation) == (self.steps, self.truncation) else None
+
+    def side(self, state: State) -> int:
+        """That of the matrices which the next advance factorises; it decides on the device."""
+        return self.recipe.dim**2 * (self.status(state).bond or 0)
 
     def precision(self, state: State) -> str:
         """The lowest precision in which the work up to a state was done."""

@@ -26,7 +26,7 @@ from torch_transverse.algorithms.graph.propagation import BeliefPropagation
 from torch_transverse.algorithms.tebd.algorithm import TEBD, TEBDSolver
 from torch_transverse.algorithms.tebd.folding import space_of
 from torch_transverse.boundary.truncation import Truncation
-from torch_transverse.networks.quench import Quench
+from torch_transverse.networks.quench import Quench, at_start
 from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.health import FAILURES
@@ -208,7 +208,7 @@ class _Scouted:
 
     @cached_property
     def _recipe(self) -> Recipe:
-        return recipe_of(self._problem[0], 1)
+        return recipe_of(at_start(self._problem[0]), 1)
 
     def _run(self, bond: int, share: float) -> TEBD:
         """A run with a share of the scout's cutoff."""

@@ -15,7 +15,7 @@ from torch_transverse.algorithms.graph.propagation import LOOPS
 from torch_transverse.inputs.warning import warn
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import parse_observables
-from torch_transverse.networks.quench import Network, Quench
+from torch_transverse.networks.quench import Network, Quench, at_start
 from torch_transverse.networks.reading import chain_of, recipe_of
 from torch_transverse.results.observables import Result, collect
 from torch_transverse.runtime.ladder import Goal
@@ -81,14 +81,14 @@ def converge(
     if (trotter := inputs.flag(trotter, "trotter")) and quench.model.is_circuit:
         name = type(quench.model).__name__
         raise ValueError(f"trotter=True needs a Hamiltonian, but {name} has no time step to halve")
-    operators = parse_observables(observables, quench.model, chain_of(quench))
+    operators = parse_observables(observables, quench.model, chain_of(twin := at_start(quench)))
     if not operators:
         raise ValueError(f"observables must hold at least one to converge, got {observables!r}")
 
     trained = [
         f for o in operators.values() for t in o.terms() for f in t.factors if f.requires_grad
     ]
-    if algorithm == "auto" and (quench.graph or trained or recipe_of(quench, steps).sources()):
+    if algorithm == "auto" and (quench.graph or trained or recipe_of(twin, steps).sources()):
         algorithm = own
     observables = {name: operator.spec for name, operator in operators.items()}
     best = (continuum if trotter else over_bonds)(quench, steps, observables, goal, algorithm)

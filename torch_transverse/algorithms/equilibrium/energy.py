@@ -1,8 +1,9 @@
 """The Hamiltonian of an equilibrium state, and what is measured of a state on its terms."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch_transverse.algorithms.tebd.measurement import density_matrices
 from torch_transverse.algorithms.tebd.state import InfiniteMPS
 from torch_transverse.boundary.truncation import Truncation
+from torch_transverse.inputs.devices import Placement
 from torch_transverse.linalg import eig
 from torch_transverse.linalg.factorisations import singular_values, spectral_norm
 from torch_transverse.linalg.krylov import arnoldi, norms
@@ -18,7 +20,10 @@ from torch_transverse.models.arrays import identity
 from torch_transverse.models.chain import Chain, repeated
 from torch_transverse.models.splitting import Cell
 from torch_transverse.models.terms import Term
+from torch_transverse.networks.moving import card_for, move
 from torch_transverse.networks.space import Space
+
+Value = TypeVar("Value")
 
 FIRST_BOND, GROWTH = 8, 1.5
 NEGLIGIBLE = 1e-2  # of the tolerance: a Schmidt value that is dropped
@@ -35,8 +40,10 @@ class Energy:
         bare: The terms less their means, in units of `scale`.
     """
 
-    def __init__(self, terms: Cell, dim: int, chain: Chain, mixed: bool) -> None:
-        self.terms, self.dim, self.chain = terms, dim, chain
+    def __init__(
+        self, terms: Cell, dim: int, chain: Chain, mixed: bool, placement: Placement
+    ) -> None:
+        self.terms, self.dim, self.chain, self.placement = terms, dim, chain, placement
         self.width = Term(0, terms[:1]).width(dim)
         self.space = Space(chain.device, chain.dtype, folded=mixed, real=mixed)
         one = identity(dim**self.width, terms[0])
@@ -47,6 +54,13 @@ class Energy:
     def densities(self, mps: InfiniteMPS) -> Tensor:
         """[1, site of the cell, d^k, d^k] on the sites of each term."""
         return density_matrices(mps, self.space, self.dim, self.width)
+
+    def work_at(self, bond: int, work: Callable[..., Value], *arguments: Any) -> Value:
+        """`work(energy, *arguments)`, by way of the card if this bond is worth it."""
+        side = self.dim ** (1 + self.space.folded) * bond
+        if (card := card_for(self.placement, 1, side)) is None:
+            return work(self, *arguments)
+        return move(work(*move((self, *arguments), card)), self.chain.device)
 
 
 class Approximation(NamedTuple):

@@ -73,7 +73,7 @@ def ladder(energy: Energy, dmrg: Dmrg, tol: float, max_bond: int) -> Iterator[Ru
     before = None
     for bond in (_first_bond(max_bond), *bonds(min(FIRST_BOND, max_bond), max_bond, GROWTH)):
         try:
-            dmrg, rung = _climb(energy, dmrg.widened(bond), before, tol)
+            dmrg, rung = energy.work_at(bond, _climb, dmrg.widened(bond), before, tol)
         except FAILURES:
             if before is None:
                 raise
@@ -100,7 +100,7 @@ def repelled(energy: Energy, start: Dmrg, densities: Tensor, sites: int, max_bon
         blocks = density.reshape(size, len(density) // size, size, -1)
         part = torch.einsum("arbr->ab", blocks)[None]
         terms.append(h + kron(part / spectral_norm(part), identity(blocks.shape[1], h)))
-    penalised = Energy(tuple(terms), energy.dim, energy.chain, mixed=False)
+    penalised = Energy(tuple(terms), energy.dim, energy.chain, False, energy.placement)
     dmrg = start.under(mpo_of(penalised), energy.width).widened(_first_bond(max_bond))
     dmrg, _ = _relax(dmrg, energy.width, DISTINCT, _FIRST_SWEEPS)
     return dmrg.under(mpo_of(energy), energy.width)

@@ -17,8 +17,9 @@ from torch_transverse.algorithms.equilibrium.ground import ground
 from torch_transverse.algorithms.equilibrium.thermal import thermal
 from torch_transverse.algorithms.evolution import warn_if_filled
 from torch_transverse.inputs import limits
+from torch_transverse.inputs.devices import Placement
 from torch_transverse.inputs.warning import warn
-from torch_transverse.machine.settings import full_precision, is_worth_a_card
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import common_batch, identity, kron, stacked_with_zeros
 from torch_transverse.models.chain import Chain, repeated
 from torch_transverse.models.couplings import Coupling
@@ -130,10 +131,9 @@ def _equilibrium(
     """The members of a batch are made one by one, since each needs its own steps and bond."""
     dim, mixed = inputs.instance(model, "model", Model).dim, betas is not None
     tol, max_bond = inputs.positive_number(tol, "tol"), inputs.whole_number(max_bond, "max_bond", 1)
-    target, dtype = inputs.device_of(device), inputs.complex_dtype(dtype)
-    stays = device is not None or is_worth_a_card(1, dim ** (1 + mixed) * max_bond)
+    placement, dtype = Placement(device), inputs.complex_dtype(dtype)
     # Small Schmidt values are divided by, so the work is in double precision.
-    chain = Chain(target if stays else torch.device("cpu"), torch.complex128)
+    chain = Chain(placement.start, torch.complex128)
     limits.require_within(model.cell, limits.SITES, "the unit cell of the model")
     terms = _terms(model, chain, name)
     sizes = [
@@ -144,7 +144,9 @@ def _equilibrium(
     values = betas.at(0.0, chain)[0].real.tolist() if betas else [math.inf]
     betas_of, rows, cells = repeated(values, batch or 1), [], []
     energies = [
-        Energy(tuple(h.detach()[member % len(h)][None] for h in terms), dim, chain, mixed)
+        Energy(
+            tuple(h.detach()[member % len(h)][None] for h in terms), dim, chain, mixed, placement
+        )
         for member in range(batch or 1)
     ]
     if mixed:
@@ -169,6 +171,7 @@ def _equilibrium(
                 warn_if_filled(f"in the {name}{where},", occupations[:, :, -1].sum(2))
             bar.update(1 / (batch or 1))
     period, shown = math.lcm(*map(len, cells)), slice(None) if batch else 0
+    target = placement.device
     sites = zip(*(repeated(tensors, period) for tensors in cells))
     tensors = [stacked_with_zeros(site).to(target, dtype)[shown] for site in sites]
     kinds = (torch.bool if type(column[0]) is bool else dtype.to_real() for column in zip(*rows))

@@ -71,11 +71,10 @@ class _Cooler(Model):
 
 def thermal(energy: Energy, beta: float, tol: float, max_bond: int) -> Approximation:
     """Raise the bond, and then halve the step, until neither matters."""
-    cooler = _Cooler(energy, beta)
     best, of_bond, of_step = None, math.inf, math.inf
     for bond in bonds(min(FIRST_BOND, max_bond // 2), max_bond, GROWTH):
         limits = limits_for(bond, tol)
-        before, best = best, cooler.cool(1, limits)
+        before, best = best, energy.work_at(bond, _cool, beta, 1, limits)
         if best.mps.bond_dim < bond:
             of_bond = NEGLIGIBLE * tol
         elif before is not None:
@@ -85,7 +84,7 @@ def thermal(energy: Energy, beta: float, tol: float, max_bond: int) -> Approxima
     assert best is not None
     limits = limits_for(bond, NEGLIGIBLE * tol)  # so that what the cutoff has done shows too
     for halvings in range(1, _HALVINGS + 1):
-        before, best = best, cooler.cool(2**halvings, limits)
+        before, best = best, energy.work_at(best.mps.bond_dim, _cool, beta, 2**halvings, limits)
         of_step = distance(before.densities, best.densities) / (_FALL - 1)
         if of_step <= max(tol / 3, of_bond / 2):
             break
@@ -96,6 +95,10 @@ def thermal(energy: Energy, beta: float, tol: float, max_bond: int) -> Approxima
         doubt = "its free energy is too high, as a phase was cut off while it was still rare."
         return best._replace(error=UNKNOWN, doubt=f"{doubt} A much smaller tol may keep it.")
     return best._replace(error=error, limited=of_bond > max(tol / 3, of_rounding))
+
+
+def _cool(energy: Energy, beta: float, steps: int, limits: Truncation) -> Approximation:
+    return _Cooler(energy, beta).cool(steps, limits)
 
 
 def _has_missed_a_phase(energy: Energy, beta: float, densities: Tensor, error: float) -> bool:

@@ -14,6 +14,7 @@ from torch_transverse.algorithms.power.options import Options
 from torch_transverse.algorithms.power.solver import Power
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.machine.settings import full_precision
+from torch_transverse.networks.moving import move
 from torch_transverse.networks.quench import Network, Quench
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.results.amplitudes import EchoResult, EchoStep, PowerResult
@@ -79,7 +80,7 @@ class LoschmidtEcho(Resumable[EchoStep, EchoResult]):
         self._last_settings, options = last._settings(), last._solver.options
         used = last._solver.network
         self._unwatched: Network | None = network
-        solver = Echo(used._recipe, options.truncation, used.quench, final, used.cooling, options)
+        solver = Echo(used._recipe, options.truncation, quench, final, used.cooling, options)
         arguments = network_arguments(network) | {"truncation": options.truncation}
         arguments |= {"tol": options.tol, "boundary": options.boundary}
         super().__init__(solver, quench, arguments, progress, checkpoint, checkpoint_every)
@@ -133,6 +134,8 @@ class Echo(Solver[EchoState]):
 
     def advance(self, state: EchoState) -> EchoState:
         network = self.quench.amplitude(state.step + 1, self.final, self.cooling)
+        if network._recipe.chain.device != self.recipe.chain.device:  # placed for a gradient
+            network = move(network, self.recipe.chain.device)
         return EchoState(state.step + 1, *self.solve(network))
 
     def read(self, state: EchoState, known: int) -> Reading:
@@ -156,7 +159,8 @@ class Echo(Solver[EchoState]):
     def solve(self, network: Network) -> tuple[PowerResult, str]:
         """The result of one time, and the doubt about it."""
         power = Power(network, network._grid, self.options, longer="Raise max_bond or tol.")
-        faults = power.faults(state := solved(power), 0)
+        state = solved(power, placement=self.quench._placement)
+        faults = power.faults(state, 0)
         return power.result(state, {}), faults[0].reason if faults else ""
 
 

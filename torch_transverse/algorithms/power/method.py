@@ -106,7 +106,9 @@ class PowerMethod(Resumable[PowerStep, PowerResult]):
         if observer is not None and not callable(observer):
             raise TypeError(f"observer must be a function of a PowerResult, got {observer!r}")
         self._observer = observer
-        grid = (network := placed_network(network, truncation.max_bond))._grid
+        if network._grid.sources:  # a run with a gradient does not move later
+            network = placed_network(network, truncation.max_bond)
+        grid = network._grid
         optimize_operator = inputs.flag(optimize_operator, "optimize_operator")
         if criterion is None:  # what an operator does not see in a vector never comes to rest
             criterion = "entropy" if optimize_operator else "residual"

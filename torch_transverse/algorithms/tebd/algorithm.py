@@ -18,7 +18,6 @@ from torch_transverse.models.rows import Gates, Row
 from torch_transverse.models.terms import Term
 from torch_transverse.networks.merging import Merged, merged_steps
 from torch_transverse.networks.quench import Quench
-from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe, Step
 from torch_transverse.networks.space import Space
 from torch_transverse.results.files import PathLike
@@ -74,10 +73,6 @@ class TEBD(Evolution):
         super().__init__(
             quench, steps, observables, truncation, progress, checkpoint, checkpoint_every
         )
-
-    @property
-    def _is_folded(self) -> bool:
-        return space_of(recipe_of(self.quench, 1)).folded if self.quench._may_move else False
 
     def _new_solver(self, recipe: Recipe, observables: Observables) -> "TEBDSolver":
         if self.truncation.method not in ("auto", "rdm"):
@@ -176,6 +171,9 @@ class TEBDSolver(Solver[TEBDState]):
     def status(self, state: TEBDState) -> Status:
         share = (state.step + 1) / (self.steps + 1)
         return Status(state.step >= self.steps, share, state.mps.bond_dim)
+
+    def side(self, state: TEBDState) -> int:
+        return self.recipe.dim ** (1 + self.space.folded) * state.mps.bond_dim
 
     def resumed(self, state: TEBDState, steps: int, truncation: Truncation) -> TEBDState:
         self.require_steps(state.step)

@@ -30,7 +30,8 @@ from torch_transverse.models.observables import Observable, operator_spec
 from torch_transverse.models.states import State, as_operators
 from torch_transverse.models.step import parse_jumps
 from torch_transverse.models.terms import Term, by_site
-from torch_transverse.networks.quench import Quench, placed
+from torch_transverse.networks.moving import place_for_good
+from torch_transverse.networks.quench import Quench, at_start
 from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe, mapped_arrays
 from torch_transverse.results.equilibrium import Equilibrium, Transport
@@ -88,7 +89,9 @@ def transport(
     if inputs.instance(quench, "quench", Quench).sites is not None or quench.model.driven:
         raise ValueError("transport needs an infinite chain with no drive; correlator takes any")
     steps, truncation = inputs.step_count(steps, "steps"), default_truncation(truncation, tol)
-    recipe = recipe_of(placed(quench, truncation.max_bond), steps)
+    recipe = recipe_of(at_start(quench), steps)
+    if recipe.sources():
+        recipe = place_for_good(recipe, quench._placement, truncation.max_bond)
     charge = operator_spec(charge, quench.model, "charge")
     state, charges, currents = _checked(quench, charge, recipe)
     susceptibility = _response(state, charges)
@@ -146,7 +149,15 @@ def transport(
 
     scale = float((norms**2 / susceptibility.detach()).max()) * abs(quench.dt) * steps
     found = outcome(
-        cone_at, of_run, range(steps + 1), scale, truncation, tol, progress, "transport"
+        cone_at,
+        of_run,
+        range(steps + 1),
+        scale,
+        truncation,
+        tol,
+        progress,
+        "transport",
+        quench._placement,
     )
     member = slice(None) if recipe.batch is not None else 0
     result = Transport(

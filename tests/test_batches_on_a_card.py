@@ -94,7 +94,12 @@ def counts(name, members, eigh_is_batched):
 
 
 @pytest.mark.parametrize(
-    ("name", "eigh_is_batched"), [*((name, True) for name in RUNS), ("wide TEBD", False)]
+    ("name", "eigh_is_batched"),
+    [
+        *((name, True) for name in RUNS if name not in ("wide TEBD", "finite amplitude")),
+        ("wide TEBD", False),
+        pytest.param("finite amplitude", True, marks=pytest.mark.slow),
+    ],
 )
 def test_loops_and_waits_do_not_grow_with_the_batch(monkeypatch, name, eigh_is_batched):
     monkeypatch.setattr(card, "_EIGH_IS_BATCHED", eigh_is_batched)

@@ -70,7 +70,9 @@ class Solver(ABC, Generic[State]):
 
     def side(self, state: State) -> int:
         """That of the matrices which the next advance factorises; it decides on the device."""
-        return self.recipe.dim**2 * (self.status(state).bond or 0)
+        grid = getattr(self, "grid", None)
+        folded = grid is None or grid.space.folded
+        return self.recipe.dim ** (1 + folded) * (self.status(state).bond or 0)
 
     def precision(self, state: State) -> str:
         """The lowest precision in which the work up to a state was done."""

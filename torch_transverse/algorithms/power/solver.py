@@ -92,9 +92,6 @@ class Power(Solver[PowerState]):
         finished = state.estimate.finished or state.iterations >= self.options.max_iterations
         return Status(finished, None, state.estimate.bond_dim)
 
-    def side(self, state: PowerState) -> int:
-        return self.recipe.dim ** (1 + self.grid.space.folded) * (self.status(state).bond or 1)
-
     def resumed(self, state: PowerState, steps: int, truncation: Truncation) -> PowerState | None:
         """Another truncation starts a new search from the stored vectors."""
         if steps != self.steps or truncation == self.truncation:

@@ -113,6 +113,10 @@ ALSO_GROWING = {
     "echo": lambda q: tt.LoschmidtEcho(q(tt.Ising(1, [0.7] * 9)), 6).run().rates,
     "converge_echo": lambda q: tt.converge_echo(q(tt.Ising(1, [0.7] * 9)), 6).rates,
     "converge": lambda q: tt.converge(q(), 4, "Z", algorithm="LightCone").values["Z"],
+    "leads": lambda q: tt.FiniteChain(q(sites=2), 3, leads=(q(), None)).run().values["Z"],
+    "correlator": lambda q: tt.correlator(q(), "Z", "X", 3, 1).values,
+    "spectrum": lambda q: tt.structure_factor(q(), "Z", 3, tol=1e-1).values,
+    "finite amplitude": lambda q: tt.finite_amplitude(q(sites=6).amplitude(6)).amplitude,
     "transport": lambda q: tt.transport(q(tt.XXZ(1, 1), np.eye(2) / 2), "Sz", 2).diffusion,
 }
 

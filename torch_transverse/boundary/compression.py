@@ -92,7 +92,8 @@ def compress_alone(
         return compress_squared(column, vector, truncation, guide)
     shapes = (block.shape for block in set(column.blocks))
     entries = max((n * (v * vector.bond_dim) ** 2 for v, n, _, _ in shapes), default=0)
-    if entries > _COSTLY and truncation.solver != "full":
+    is_costly = entries > _COSTLY or vector.bond_dim > truncation.max_bond
+    if is_costly and truncation.solver != "full":
         rough = compress_squared(column, vector, truncation)
         if rough.discarded.min() > torch.finfo(rough.shares.dtype).eps ** _RESOLVED:
             return rough

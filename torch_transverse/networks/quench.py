@@ -11,7 +11,7 @@ from torch_transverse.inputs import limits
 from torch_transverse.inputs.devices import Placement
 from torch_transverse.inputs.warning import WarnOnce
 from torch_transverse.linalg.autograd import refuse
-from torch_transverse.machine.settings import full_precision, is_worth_a_card
+from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import describe
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.from_tenpy import hamiltonian_of, length_of
@@ -321,14 +321,8 @@ def at_start(quench: Quench) -> Quench:
     return twin
 
 
-def placed(quench: Quench, bond: int) -> Quench:
-    """The quench for a run that does not move, on the device that is worth its largest `bond`."""
-    is_large = is_worth_a_card(quench.batch or 1, quench.model.dim**2 * bond)
-    return quench if is_large else at_start(quench)
-
-
 def placed_network(network: Network, bond: int) -> Network:
-    """The same for a network."""
+    """The network of a run that will not move later, on the card if `bond` is worth it."""
     grid, dim = network._grid, network._recipe.dim
     side = dim ** (1 + grid.space.folded) * bond
     card = card_for(network.quench._placement, grid.batch, side)

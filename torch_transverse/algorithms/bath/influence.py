@@ -1,7 +1,6 @@
 """`influence`: the boundaries of an infinite chain, kept for whatever is attached later."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -29,7 +28,7 @@ from torch_transverse.networks.column import identity_column
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import SIDES, RowLayer, Side
 from torch_transverse.networks.leads import InStages
-from torch_transverse.networks.quench import Quench, placed
+from torch_transverse.networks.quench import Quench, at_start
 from torch_transverse.networks.reading import recipe_of
 from torch_transverse.networks.recipe import Recipe, strict_distance
 from torch_transverse.results.influence import Influence
@@ -80,7 +79,7 @@ def influence(
         raise ValueError(
             "an RTM fits one system only, so truncation.method must be 'auto' or 'rdm'"
         )
-    recipe = recipe_of(twin := copy(placed(quench, truncation.max_bond)), steps)
+    recipe = recipe_of(twin := at_start(quench), steps)
     if quench.order > 2 and steps and strict_distance(recipe.steps[0]) == 1:
         twin.model = InStages(quench.model)
         recipe = recipe_of(twin, steps)
@@ -93,7 +92,7 @@ def influence(
     background = Background(recipe, recipe.folded(), truncation)
     background.grid.require_room()
     with progress_bar(checked_progress(progress), "influence", 1.0) as bar:
-        boundaries = solved(background, bar).boundaries
+        boundaries = solved(background, bar, placement=quench._placement).boundaries
     grid = background.policy.grid_of(boundaries)
 
     def bath(bond: int) -> Influence:

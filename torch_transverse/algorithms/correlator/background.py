@@ -111,7 +111,9 @@ class Background(Solver[BackgroundState]):
         left, right = from_pair(shown, given, "the boundaries")
         left = right if given.symmetric else left
         first = replace(grown, lefts={0: left}, rights={0: right}, cell=given.cell, fresh=(0,))
-        new = _next_generation(self.policy, replace(first, resolved=()), given.height)
+        first = replace(first, resolved=())
+        first = self.policy.damped(first, given.height) if first.full else first
+        new = _next_generation(self.policy, first, given.height)
         new = replace(new, dropped=grown.dropped | new.dropped)
         return self.policy.in_full_precision(new)
 

@@ -21,7 +21,8 @@ from torch_transverse.inputs import limits
 from torch_transverse.linalg.autograd import refuse
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.observables import operator_spec
-from torch_transverse.networks.quench import Quench, placed
+from torch_transverse.networks.moving import place_for_good
+from torch_transverse.networks.quench import Quench, at_start
 from torch_transverse.networks.reading import recipe_of
 from torch_transverse.results.observables import Correlation
 from torch_transverse.runtime.driver import Bare, delivered
@@ -118,7 +119,9 @@ def response_of(
 ) -> Response:
     """The solver for two `operators` by name, the later one first, once they have been checked."""
     truncation = truncation_or_default(truncation)
-    recipe, (first, second) = recipe_of(placed(quench, truncation.max_bond), steps), operators
+    recipe, (first, second) = recipe_of(at_start(quench), steps), operators
+    if recipe.sources():
+        recipe = place_for_good(recipe, quench._placement, truncation.max_bond)
     times = recipe.times[at or 0 :]
     a = Local.of(operators[first], first, quench.model, recipe.chain, times)
     b = Local.of(
@@ -167,7 +170,9 @@ def responded(
         return replace(solver, truncation=truncation)
 
     steps, scale = solver.read_steps, solver.norm * _SPREAD
-    found = outcome(solver_at, of_run, steps, scale, solver.truncation, tol, progress, name)
+    found = outcome(
+        solver_at, of_run, steps, scale, solver.truncation, tol, progress, name, quench._placement
+    )
     watch_overflow(quench, solver.recipe)
     return found
 

@@ -53,7 +53,9 @@ def finite_amplitude(
     """
     quench = inputs.instance(network, "network", Network).quench
     truncation, progress = truncation_or_default(truncation), checked_progress(progress)
-    grid = (network := placed_network(network, truncation.max_bond))._grid
+    if network._grid.sources:
+        network = placed_network(network, truncation.max_bond)
+    grid = network._grid
     if network._observable is not None:
         raise ValueError(
             f"network must be an amplitude; {network._recipe.observer} gives expectation values"
@@ -68,7 +70,7 @@ def finite_amplitude(
     strip = Strip(network._recipe, grid, truncation)
     with progress_bar(progress, "finite_amplitude", 1.0) as bar:
         try:
-            boundaries = solved(strip, bar).boundaries
+            boundaries = solved(strip, bar, placement=quench._placement).boundaries
         except ArithmeticError as error:
             raise ValueError(
                 "a temporal vector cannot be normalised. That happens if the amplitude is exactly "

@@ -60,9 +60,14 @@ def from_mps(mps: MPS, grid: Grid, cut: int, name: str) -> Boundary:
     mps = mps.to(grid.space.device, grid.space.dtype)
     if not torch.isfinite(mps.log_norm()).all():
         raise ValueError(f"{name} must be a finite vector that is not zero")
+    return to_boundary(mps, grid, cut)
+
+
+def to_boundary(mps: MPS, grid: Grid, cut: int) -> Boundary:
+    """The inverse of `to_mps`, without a check."""
     tensors = [
         _inverse(gauge)[:, None] @ array.detach().expand(grid.batch, *array.shape[-3:])
-        for gauge, array in zip(gauges, mps.arrays)
+        for gauge, array in zip(grid.gauges(cut), mps.arrays)
     ]
     if grid.space.real:
         tensors = _real_part(tensors)

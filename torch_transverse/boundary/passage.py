@@ -88,7 +88,8 @@ class Passage:
                 twist = basis.mH * signs.repeat_interleave(signs.shape[1], 1)[:, None] @ basis
                 tensors[t] = twist[:, None] @ tensors[t]
             boundary = boundary._replace(tensors=tensors)
-        return Dressed(cut, boundary, zeros[:, None].to(self.grid.space.dtype), zeros)
+        full = self.boundaries.full and not self.boundaries.exact
+        return Dressed(cut, boundary, zeros[:, None].to(self.grid.space.dtype), zeros, full)
 
     def environments(
         self, dressed: Dressed, width: int, kicks: Sequence[Tensor] = ()

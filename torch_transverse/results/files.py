@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_transverse.results.migration import migrated
 from torch_transverse.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "torch_transverse"
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2)  # seconds
 PathLike = str | os.PathLike[str]

@@ -1,8 +1,9 @@
 """The contents of files of earlier formats, rewritten as the present format has them.
 
-Results are the same in formats 1 to 3, but that 3 has more settings. In a checkpoint, format 1 tags
+Results are the same in formats 1 to 4, but for more settings from 3 on. In a checkpoint, format 1 tags
 each part of a solver's state, and lays each algorithm out in its own way. Format 2 lacks what is
-known of a graph beside its edges, and whether a run has worked in single precision.
+known of a graph beside its edges, and whether a run has worked in single precision. Up to format 3, a
+finite chain makes two passes by the RDM and two by the RTM.
 """
 
 from typing import Any
@@ -21,6 +22,18 @@ def migrated(contents: Any, kind: str, version: int) -> Any:
         contents = _from_format_1(contents, kind)
     if version <= 2 and kind != "result":
         contents = _from_format_2(contents, kind)
+    if version <= 3 and kind == "FiniteChain":
+        contents = _from_format_3(contents)
+    return contents
+
+
+def _from_format_3(contents: Data) -> Data:
+    """The first pass is the same in both formats, so a run goes on from its left boundaries."""
+    run, sites = contents["run"], contents["quench"]["sites"]
+    if "rho" not in (state := run["state"]):
+        state["finished"] = bool(run["records"])
+        if not state["finished"]:
+            state |= {"done": min(state["done"], sites - 1), "densities": []}
     return contents
 
 

@@ -134,7 +134,7 @@ class _Transverse:
             return None
         grid = solver.grid
         leg = max((weights.shape[1] for weights in grid.weights(0) + grid.weights(1)), default=1)
-        recipe = solver.recipe if grid.sites else solver.arranged.recipe
+        recipe = solver.arranged.recipe
         return recipe, leg, grid.height / max(solver.steps, 1), grid.symmetric
 
 

@@ -11,13 +11,13 @@ from torch_transverse.algorithms.cone.settling import DEEPEST, FALLING
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary, log_overlap
-from torch_transverse.boundary.conversion import from_pair, to_mps
+from torch_transverse.boundary.conversion import to_boundary, to_mps
 from torch_transverse.boundary.environments import Environments
 from torch_transverse.boundary.layout import PLAIN, Arranged, Layout
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.networks.grid import Grid
-from torch_transverse.networks.layer import SIDES
+from torch_transverse.networks.layer import Side
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.solver import Solver, Status
 
@@ -104,12 +104,13 @@ class Background(Solver[BackgroundState]):
         if self._arranged.layout.is_plain:
             return grown
         own, given = self._growing.grid_of(grown), self.policy.grid_of(grown)
-        shown = [
-            self._arranged.shown(to_mps(boundary, own, 0, True), own, side, self.steps)
-            for boundary, side in zip(grown.around(0), SIDES)
-        ]
-        left, right = from_pair(shown, given, "the boundaries")
-        left = right if given.symmetric else left
+
+        def translate(side: Side) -> Boundary:
+            mps = to_mps(grown.at(0, side == "right"), own, 0, batched=True)
+            return to_boundary(self._arranged.shown(mps, own, side, self.steps), given, 0)
+
+        right = translate("right")
+        left = right if given.symmetric else translate("left")
         first = replace(grown, lefts={0: left}, rights={0: right}, cell=given.cell, fresh=(0,))
         first = replace(first, resolved=())
         first = self.policy.damped(first, given.height) if first.full else first
@@ -128,11 +129,13 @@ def _next_generation(policy: Policy, boundaries: Boundaries, height: int) -> Bou
 
 def _infidelity(old: Boundaries, new: Boundaries) -> float:
     """The largest between the old and the new boundaries at the new ones' fresh cuts."""
-    pairs = [both for cut in new.fresh for both in zip(old.around(cut), new.around(cut))]
-    losses = [_log_inner(a, a) + _log_inner(b, b) - 2 * _log_inner(a, b) for a, b in pairs]
+    # Mirror images are one object, and count once.
+    pairs = {id(b): (a, b) for x in new.fresh for a, b in zip(old.around(x), new.around(x))}
+    losses = [_log_inner(a, a) + _log_inner(b, b) - 2 * _log_inner(a, b) for a, b in pairs.values()]
     return float(torch.stack(losses).max())
 
 
 def _log_inner(a: Boundary, b: Boundary) -> Tensor:
-    bras, kets = ([tensor.to(x.log_scale) for tensor in x.tensors] for x in (a, b))
-    return log_overlap(bras, kets).real
+    """In the precision of `b`: a boundary in single precision changes by far more than that."""
+    bras = [tensor.to(like) for tensor, like in zip(a.tensors, b.tensors)]
+    return log_overlap(bras, b.tensors).real.to(b.log_scale)

@@ -164,7 +164,8 @@ def responded(
         roomy = state.bond < own.truncation.max_bond and bool(discarded.max() < LOSSLESS)
         fault = earliest(own.faults(state))
         values = refuse(values_of(own, state), sources, reason)
-        return Outcome(values, fault, state.bond, discarded, roomy, asdict(own.truncation))
+        settings = asdict(own.truncation) | {"precision": own.precision(state)}
+        return Outcome(values, fault, state.bond, discarded, roomy, settings)
 
     def solver_at(truncation: Truncation) -> Response:
         return replace(solver, truncation=truncation)

@@ -97,7 +97,7 @@ class Local:
 
 def matrix_of(factors: Factors) -> Tensor:
     """Their Kronecker product, [batch, step, d^k, d^k]."""
-    shape = torch.broadcast_shapes(*(factor.shape[:2] for factor in factors))
+    shape = [max(factor.shape[axis] for factor in factors) for axis in (0, 1)]
     return kron(*(f.expand(*shape, -1, -1).flatten(0, 1) for f in factors)).unflatten(0, shape)
 
 

@@ -145,6 +145,9 @@ class Response(Solver[ResponseState]):
         share = (_BACKGROUND * (plain.share or 0) + state.columns) / work
         return Status(state.route == len(routes), share, max(state.bond, plain.bond or 1))
 
+    def precision(self, state: ResponseState) -> str:
+        return self._background.precision(state.plain)
+
     def values(self, state: ResponseState, connected: bool) -> Tensor:
         """[batch, step, pair], with the gradient of A."""
         values, space = [], self.grid.space

@@ -7,8 +7,9 @@ from torch_transverse import inputs
 from torch_transverse.algorithms.bath.influence import influence
 from torch_transverse.algorithms.bath.lead import Lead
 from torch_transverse.algorithms.evolution import Evolution, Observables
-from torch_transverse.algorithms.finite.open_chain import open_chain
+from torch_transverse.algorithms.finite.open_chain import OpenChain, open_chain
 from torch_transverse.algorithms.finite.whole import Whole
+from torch_transverse.boundary.layout import Layout
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.models.arrays import common_batch
 from torch_transverse.networks.layer import SIDES
@@ -19,6 +20,7 @@ from torch_transverse.networks.space import Space
 from torch_transverse.results.codec import encode
 from torch_transverse.results.files import PathLike
 from torch_transverse.results.influence import Influence
+from torch_transverse.results.states import from_dicts
 from torch_transverse.runtime.checkpoint import EVERY
 from torch_transverse.runtime.health import Fault, earliest
 from torch_transverse.runtime.solver import Solver
@@ -127,8 +129,16 @@ class FiniteChain(Evolution):
         return contents | {"arguments": contents["arguments"] | whole}
 
     def _take_up(self, run: dict[str, Any], steps: int, truncation: Truncation) -> None:
-        """A run starts afresh if a gradient has changed the way in which it is done."""
-        if ("rho" in run["state"]) == isinstance(self._solver, Whole):
+        """A run goes on in its own layout, or afresh if a gradient needs another way."""
+        solver = self._solver
+        if isinstance(solver, OpenChain) and "rho" not in run["state"]:
+            layout = from_dicts(Layout, run["state"].get("layout", {}))
+            if (steps, truncation) != (solver.steps, solver.truncation):
+                return
+            if solver.grid.sources and not layout.is_plain:
+                return
+            self._solver = solver.in_layout(layout)
+        if ("rho" in run["state"]) == isinstance(solver, Whole):
             super()._take_up(run, steps, truncation)
 
 

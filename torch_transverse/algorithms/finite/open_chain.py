@@ -76,6 +76,13 @@ class OpenChain(Strip):
     def start(self) -> StripState:
         return replace(super().start(), layout=self.arranged.layout)
 
+    def in_layout(self, layout: Layout) -> "OpenChain":
+        """The same run, with another network contracted."""
+        if layout.is_plain and self.arranged.layout.is_plain:
+            return self
+        arranged = Arranged(self.recipe, layout)
+        return replace(self, arranged=arranged, grid=arranged.recipe.folded())
+
     def advance(self, state: StripState) -> StripState:
         state = super().advance(state)
         if not state.finished:
@@ -137,9 +144,8 @@ def open_chain(
     truncation: Truncation,
     observables: Observables,
     leads: tuple[Lead | None, Lead | None],
-    layout: Layout | None = None,
 ) -> OpenChain:
-    """The solver, once the columns are known to fit. No `layout` is the best one."""
+    """The solver, once the columns are known to fit."""
     grid, sites = recipe.folded(), range(cast(int, recipe.chain.sites))
     known = None
     if any(leads):
@@ -157,22 +163,20 @@ def open_chain(
         k: Profile.of(k, o, grid, recipe) for k, o in observables.items() if k not in strings
     }
     read = [w for profile in profiles.values() for at in profile.windows for w in at.values()]
-    if layout is None:
-        tuned = truncation.method == "auto" and not (known or strings or grid.sources)
-        layout = Layout.best(recipe, [w for w in read if w.width > 1]) if tuned else PLAIN
-    arranged = Arranged(recipe, layout)
     solver = OpenChain(
         recipe,
-        grid if layout.is_plain else arranged.recipe.folded(),
+        grid,
         truncation,
         list(dict.fromkeys(neighbours(sites) + [w for w in read if w.width > 2])),
         known,
         MILD if known or strings else 0.0,  # they bring in histories that the probe has not seen
-        arranged=arranged,
+        arranged=Arranged(recipe, PLAIN),
         profiles=profiles,
         observables=observables,
     )
     if not grid.sources:
-        return solver
+        tuned = truncation.method == "auto" and not (known or strings)
+        wide = [window for window in read if window.width > 1]
+        return solver.in_layout(Layout.best(recipe, wide)) if tuned else solver
     sensitivity = Sensitivity(solver.policy, Shape.of(recipe), list(dict.fromkeys(read)), sites)
     return replace(solver, sensitivity=sensitivity)

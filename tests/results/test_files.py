@@ -76,7 +76,7 @@ def test_foreign_files_are_refused_and_their_code_is_not_run(path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    newer = {"format_version": 4, "library_version": "9.1"}
+    newer = {"format_version": 5, "library_version": "9.1"}
     torch.save(torch.load(path, weights_only=True) | newer, path)
     with pytest.raises(ValueError, match="newer format version 4, from torch_transverse 9.1"):
         tt.TEBD.resume(path)

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torch_transverse.boundary.boundary import Boundary, Pair
 from torch_transverse.boundary.descent import Compressed
-from torch_transverse.boundary.environments import Environments
-from torch_transverse.machine.memory import environment_spacing
+from torch_transverse.boundary.environments import Environments, spacing_for
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Side
 
@@ -119,7 +118,9 @@ class Boundaries:
             columns = [grid.with_traces(column, x) for x, column in enumerate(columns, site)]
             if width == 2 and left is right and grid.symmetric:  # one side's work serves both
                 columns[0] = columns[1].mirrored()
-            spacing = spacing_for(grid, site, width, height, max(left.bond_dim, right.bond_dim))
+            spacing = spacing_for(
+                columns, max(left.bond_dim, right.bond_dim), grid.sites is not None
+            )
             left, right = (b.padded(height, columns[0].bottom) for b in (left, right))
             found = Environments(left, columns, right, spacing)
         if keep:
@@ -179,17 +180,3 @@ class Boundaries:
 
     def _cut(self, cut: int) -> int:
         return cut % self.cell if self.cell else cut
-
-
-def spacing_for(grid: Grid, site: int, width: int, height: int, bond: int, pairs: int = 1) -> int:
-    """The spacing of `Environments` that leaves room for `pairs` new pairs of boundaries.
-
-    Raises:
-        MemoryError: If there is none.
-    """
-    legs = [w.shape[1] for cut in (site, site + 1) for w in set(grid.weights(cut)[:height])]
-    like, vertical = grid.bottoms[0].expand(grid.batch, -1), grid.tops[0].shape[1] ** width
-    ways_out = ["measure narrower observables"] * (width > 2)
-    ways_out += ["take fewer steps" + " or sites" * (pairs > 1 or grid.sites is not None)]
-    leg, split = max(legs, default=1) * pairs, width == 2 and grid.has_halves
-    return environment_spacing(like, height, bond, vertical, leg, *ways_out, split=split)

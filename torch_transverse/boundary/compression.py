@@ -17,7 +17,7 @@ from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.descent import Compressed, Cut, Product, descend
-from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.environments import Environments, spacing_for
 from torch_transverse.boundary.sectors import Sectors
 from torch_transverse.boundary.split_gates import outer
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
@@ -133,14 +133,18 @@ def compress_squared(
 
     The RDM is the RTM of a vector with its own conjugate, under a metric of ones.
     """
-    plain = {b: Block(b.parts, torch.ones_like(b.left), b.right) for b in set(column.blocks)}
+    plain = {
+        b: Block(b.parts, torch.ones_like(b.left), b.right, b.acts_on) for b in set(column.blocks)
+    }
     left = right = column._replace(blocks=[plain[block] for block in column.blocks])
     if is_complex := column.top.is_complex():
         conjugates = {block: block.mapped(torch.conj) for block in plain.values()}
         blocks = [conjugates[block] for block in right.blocks]
         left = Column(column.bottom.conj(), blocks, column.top.conj(), _conjugated(column.exits))
     bra = Boundary([a.conj() for a in vector.tensors], vector.log_scale, _conjugated(vector.exits))
-    environments = Environments(bra if is_complex else vector, (left.mirrored(), right), vector)
+    columns = left.mirrored(), right
+    spacing = spacing_for(columns, vector.bond_dim)
+    environments = Environments(bra if is_complex else vector, columns, vector, spacing)
     both = compress_pair(environments, replace(truncation, method="auto"), not is_complex, guide)
     return both._replace(vectors=both.vectors[-1:])
 

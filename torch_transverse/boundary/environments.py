@@ -1,5 +1,6 @@
 """⟨L| E … E |R⟩ contracted from the past upwards."""
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
@@ -10,6 +11,7 @@ from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.split_gates import lifted, lifted_alone
+from torch_transverse.machine.memory import environment_spacing
 from torch_transverse.networks.column import Block, Column, kron
 
 
@@ -136,6 +138,25 @@ class Environments:
             if self.spacing > 1:
                 self._below_gate = {}
         self._recent[t + 1] = past
+
+
+def spacing_for(columns: Sequence[Column], bond: int, finite: bool = False, pairs: int = 1) -> int:
+    """The spacing of `Environments` that leaves room for `pairs` new pairs of boundaries.
+
+    Args:
+        finite: Whether the chain is, for the message.
+
+    Raises:
+        MemoryError: If there is none.
+    """
+    blocks, width = {block for column in columns[:2] for block in column.blocks}, len(columns)
+    leg = max((size for block in blocks for size in block.shape[1:3]), default=1)
+    vertical = math.prod(column.top.shape[1] for column in columns)
+    ways_out = ["measure narrower observables"] * (width > 2)
+    ways_out += ["take fewer steps" + " or sites" * finite]
+    split = width == 2 and any(block.halves for block in blocks)
+    like, height = columns[0].bottom, len(columns[0].blocks)
+    return environment_spacing(like, height, bond, vertical, leg * pairs, *ways_out, split=split)
 
 
 def extend(past: Tensor, left: Tensor, blocks: Sequence[Block], right: Tensor) -> Tensor:

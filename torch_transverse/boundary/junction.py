@@ -5,6 +5,7 @@
     m₂ ╱                        their other edges, in one sweep down the time axis.
 
 An environment has an axis for the bond of each such message, and one for each site. As a matrix
+from torch_transverse.boundary.descent import keep_idle_future
 from the axes of u to those of v its rank is often low, and then it is held as two thin factors.
 """
 
@@ -46,12 +47,14 @@ class Star(NamedTuple):
     Attributes:
         stretches: What happens to it before each gate of the open edge, and after the last.
         halves: Its half [batch, in, leg, out] of each of those gates.
+        traces: What [batch, leg, 1] traces out the leg of each, in its message.
         messages: How many it has.
     """
 
     bottom: Tensor
     stretches: list[list[Event]]
     halves: list[Tensor]
+    traces: list[Tensor]
     messages: int
 
     @property
@@ -71,6 +74,7 @@ def renewed(
         trace.expand(len(star.bottom), -1).view(star.start.shape)[..., None] for star in stars
     ]
     tensors: list[list[Tensor]] = [[] for _ in stars]
+    idles = [trace.new_ones(len(star.bottom), 1, 1) for star in stars]
     cutoff = truncation.cutoff
     cutoff = _ROUNDING * torch.finfo(trace.dtype).eps if cutoff is None else cutoff
     samples, cuts = sample_size(truncation.max_bond) if uses_subspace(truncation) else None, []
@@ -86,7 +90,11 @@ def renewed(
             if isinstance(past, Tensor):
                 past = past.view(-1, *shape)
             limits = Limits(min(truncation.max_bond, *shape), cutoff or None, True)
-            rows, flat, weights, order = leading(past, flat, 1, samples, limits, False)
+            rows, kept, weights, order = leading(past, flat, 1, samples, limits, False)
+            for side, star in enumerate(stars):
+                flat[side], idles[side] = keep_idle_future(
+                    flat[side], kept[side], rows[side], star.traces[t], idles[side]
+                )
             cuts.append(Cut([], [], weights, order))
         for side, star in enumerate(stars):
             future, carry = (

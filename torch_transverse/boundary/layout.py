@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -12,11 +13,14 @@ from torch_transverse.boundary.readout import Window
 from torch_transverse.linalg.factorisations import unchecked_svd
 from torch_transverse.networks.bases import rebased, symmetric_bases
 from torch_transverse.networks.grid import Grid
-from torch_transverse.networks.layer import RowLayer, Side
+from torch_transverse.networks.layer import Layer, RowLayer, Side
 from torch_transverse.networks.merging import Merged, merged_steps
+from torch_transverse.networks.parts import find_parts, in_parts
 from torch_transverse.networks.recipe import Recipe, strict_distance
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import MPS
+
+_TWO_QUBITS = 4  # on such a site, merging gains a little more than parts do
 
 
 class Layout(NamedTuple):
@@ -25,20 +29,25 @@ class Layout(NamedTuple):
     Attributes:
         bases: The unitary [batch, new, old] on each site of the cell, if any.
         merged: Whether neighbouring half steps are merged.
+        parts: The sizes of the parts of a site that have gates of their own, if it has several.
     """
 
     bases: tuple[Tensor, ...] = ()
     merged: bool = False
+    parts: tuple[int, ...] = ()
 
     @property
     def is_plain(self) -> bool:
-        return not (self.bases or self.merged)
+        return not (self.bases or self.merged or self.parts)
 
     @classmethod
     def best(cls, recipe: Recipe, windows: Sequence[Window]) -> "Layout":
         """A tail is applied to whole bonds, and merging is not worth a wider window."""
         whole = all(site % 2 == 0 and (width == 1 or width % 2 == 0) for site, width in windows)
-        return cls(symmetric_bases(recipe) or (), whole and merged_steps(recipe) is not None)
+        merged = whole and merged_steps(recipe) is not None
+        # A merged gate holds the one-site rows between two steps, and so is no product any more.
+        parts = () if merged and recipe.dim <= _TWO_QUBITS else find_parts(recipe)
+        return cls(symmetric_bases(recipe, parts) or (), merged and not parts, parts)
 
 
 PLAIN = Layout()
@@ -54,6 +63,8 @@ class Arranged:
     @cached_property
     def recipe(self) -> Recipe:
         """What is contracted."""
+        if self.layout.parts:
+            return in_parts(self._rebased, self.layout.parts)
         if self._merging is None:
             return self._rebased
         steps = self._merging.steps
@@ -92,8 +103,7 @@ class Arranged:
             return mps
         plain = self.given.folded()
         foot, height = plain.heights[0], plain.heights[step]
-        sites = zip(grid.layers[foot:], mps.arrays[foot:])
-        crossed = ((layer, array) for layer, array in sites if _half(layer, side) is not None)
+        crossed = iter(_crossed_sites(grid.layers[foot:], mps.arrays[foot:], side))
         arrays, like = list(mps.arrays[:foot]), mps.log_scale
         for layer in plain.layers[foot:height]:
             if (wanted := _half(layer, side)) is None:
@@ -101,8 +111,8 @@ class Arranged:
                 same = torch.eye(bond, device=like.device, dtype=like.dtype)
                 arrays.append(same[:, None].expand(*like.shape, -1, -1, -1))
             else:
-                own, array = next(crossed)
-                change = self._leg_change(_half(own, side), wanted, side)
+                own, array = reduce(_one_site, islice(crossed, len(self.layout.parts) or 1))
+                change = self._leg_change(own, wanted, side)
                 arrays.append((change[:, None] if like.ndim else change) @ array)
         return MPS(arrays, log_scale=like)
 
@@ -126,9 +136,8 @@ class Arranged:
             self._maps[unitary] = space.fold_gate(matrix, dim)
         return self._maps[unitary]
 
-    def _leg_change(self, own: Tensor | None, wanted: Tensor, side: Side) -> Tensor:
+    def _leg_change(self, own: Tensor, wanted: Tensor, side: Side) -> Tensor:
         """M ⊗ M*, where the user's half gates are Σ M × ours, each [batch, leg, in, out]."""
-        assert own is not None
         if self.layout.bases:
             u = self.layout.bases[-(side == "left")][:, None]
             own = u.mT @ own @ u.conj()
@@ -138,9 +147,35 @@ class Arranged:
         return (m[:, :, None, :, None] * m.conj()[:, None, :, None]).flatten(3).flatten(1, 2)
 
 
-def _half(layer: object, side: Side) -> Tensor | None:
+def _half(layer: Layer, side: Side) -> Tensor | None:
     assert isinstance(layer, RowLayer)
     return layer.half_gate(0, side)
+
+
+def _crossed_sites(
+    layers: Sequence[Layer], arrays: Sequence[Tensor], side: Side
+) -> list[tuple[Tensor, Tensor]]:
+    """Each half gate at cut 0 with its tensor. The tensors between those join a neighbour."""
+    sites: list[tuple[Tensor, Tensor]] = []
+    below = None
+    for layer, array in zip(layers, arrays):
+        if below is not None:
+            array, below = torch.einsum("...ab,...blc->...alc", below, array), None
+        if (half := _half(layer, side)) is not None:
+            sites.append((half, array))
+        elif sites:
+            sites[-1] = sites[-1][0], sites[-1][1] @ array.transpose(-3, -2)
+        else:
+            below = array[..., 0, :]
+    return sites
+
+
+def _one_site(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """Two temporal sites as one, each a half gate [batch, leg, in, out] with its tensor."""
+    (early, a), (late, b) = first, second
+    half = (early[:, :, None] @ late[:, None]).flatten(1, 2)
+    a, b = a.unflatten(-2, [early.shape[1]] * 2), b.unflatten(-2, [late.shape[1]] * 2)
+    return half, torch.einsum("...aklm,...mpqc->...akplqc", a, b).flatten(-5, -2)
 
 
 def _applied(matrices: Tensor, components: Tensor, before: int) -> Tensor:

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_transverse.boundary.boundaries import Boundaries, spacing_for
+from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.environments import Environments, spacing_for
 from torch_transverse.boundary.policy import Policy
 from torch_transverse.boundary.readout import window_trace
 from torch_transverse.networks.column import Block, Column
@@ -109,8 +109,7 @@ class Passage:
             tensors[t] = tensors[t].repeat(1, 1, leg, 1)
             right = right._replace(tensors=tensors)
         bond = max(right.bond_dim, dressed.boundary.bond_dim)
-        first = -site - width if self.mirrored else site
-        spacing = spacing_for(self.grid, first, width, self._top, bond, 1 + self.is_complex)
+        spacing = spacing_for(columns, bond, self.grid.sites is not None)
         return Environments(dressed.boundary, columns, right, spacing)
 
     def read(self, dressed: Dressed, environments: Environments) -> Tensor:

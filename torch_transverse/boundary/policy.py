@@ -174,8 +174,8 @@ class Policy:
         """The boundaries at some cuts made anew from those of their neighbours."""
         paired = self.uses_rtm(boundaries) and (visit is None or visit.paired)
         if visit and not paired:
-            new = self._alone(boundaries, visit)
-            return boundaries.renewed({visit.cut: new}, visit.side), [new]
+            alone = self._alone(boundaries, visit)
+            return boundaries.renewed({visit.cut: alone}, visit.side), [alone]
         truncation, pairs, exact = self._truncation(boundaries, paired), [], boundaries.exact
         if not (boundaries.full or self.any_partner) and self.staged:
             truncation = self.by_rdm  # exact even at a full bond, to tell when the stage is over

@@ -27,7 +27,12 @@ def outer(block: Block, tensor: Tensor) -> Tensor:
 
 def through_outer(block: Block, tensor: Tensor, carry: Tensor) -> Tensor:
     """That matrix times a carry [batch, (bond, out), k]."""
-    return torch.bmm(outer(block, tensor), carry)
+    if block.acts_on is None:
+        return torch.bmm(outer(block, tensor), carry)
+    (before, size, after), (batch, _, k) = block.acts_on, carry.shape
+    carry = carry.reshape(batch, -1, before, size, after * k).transpose(2, 3)
+    carry = torch.bmm(outer(block.on_part, tensor), carry.reshape(batch, -1, before * after * k))
+    return carry.view(batch, -1, size, before, after * k).transpose(2, 3).reshape(batch, -1, k)
 
 
 def _product(block: Block, tensor: Tensor) -> Tensor:
@@ -46,14 +51,42 @@ def lifted(
         on_left: The left boundary's tensor.
         on_right: The right one's.
     """
+    if right.acts_on is None:
+        return _lifted(past, left, on_left, right, on_right, 1)
+    # The other parts of both sites only look on, and so move to the front, next to the batch.
+    (before, size, after), batch = right.acts_on, len(past)
+    legs = past.reshape(batch, on_left.shape[1], before, size, after, before, size, after, -1)
+    legs = legs.permute(0, 2, 4, 5, 7, 1, 3, 6, 8)
+    both = _lifted(legs, left.on_part, on_left, right.on_part, on_right, (before * after) ** 2)
+    assert left.halves and right.halves
+    bonds = [on_left.shape[1 if left.halves.left_first else 3], on_left.shape[3]]
+    below, above = (
+        x.view(batch, before, after, before, after, bond, size, size, -1)
+        .permute(0, 5, 1, 6, 2, 3, 7, 4, 8)
+        .reshape(batch, bond, (before * size * after) ** 2, -1)
+        for x, bond in zip(both, bonds)
+    )
+    return below, above
+
+
+def _lifted(
+    past: Tensor, left: Block, on_left: Tensor, right: Block, on_right: Tensor, copies: int
+) -> tuple[Tensor, Tensor]:
+    """The same for so many `copies` of an environment, which follow the batch axis."""
     assert left.halves and right.halves
     b, gate = _product(right, on_right), _gate(left, right)
     a = b if left is right and on_left is on_right else _product(left, on_left)
     batch, rows, columns = b.shape[0], a.shape[1] * a.shape[2], b.shape[1] * b.shape[2]
     a = a.mT.reshape(batch, rows, -1).mT  # from (bond, in) to (bond, out)
     b = b.transpose(1, 2).reshape(batch, columns, -1)  # from (in, bond) to (out, bond)
+
+    def from_left(past: Tensor) -> Tensor:
+        if copies == 1:
+            return torch.bmm(a, past.reshape(batch, rows, -1))
+        return a[:, None] @ past.reshape(batch, copies, rows, -1)
+
     if not left.halves.left_first:
-        past = torch.bmm(a, past.reshape(batch, rows, -1))
+        past = from_left(past)
     if not right.halves.left_first:
         past = torch.bmm(past.reshape(batch, -1, columns), b)
     vertical = right.halves.left.shape[1]
@@ -61,7 +94,7 @@ def lifted(
     below = past.reshape(batch, -1, gate.shape[3], bond)
     past = gate @ below
     if left.halves.left_first:
-        past = torch.bmm(a, past.view(batch, rows, -1))
+        past = from_left(past)
     if right.halves.left_first:
         past = torch.bmm(past.view(batch, -1, columns), b)
     return below, past

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import fields, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_transverse.models.rows import Gates, Row
 from torch_transverse.models.states import State
 
-Part = TypeVar("Part", bound=Row | State)
+Arrays = TypeVar("Arrays", bound=Row | State)
 
 _ROUNDING = 100  # times the precision: how far two tensors made from equal gates can differ
 
@@ -28,17 +28,16 @@ def first_places(keys: Iterable[Hashable]) -> list[int]:
     return [first.setdefault(key, place) for place, key in enumerate(keys)]
 
 
-def share_equal_arrays(part: Part, sites: int) -> Part:
+def share_equal_arrays(part: Arrays, sites: int) -> Arrays:
     """A row or a state in which equal arrays are one object, unless they carry a gradient.
 
     The gates that join a lead stay as they are, since the lead has fixed how they are split.
     """
     own = sites - part.width + 1 if isinstance(part, Gates) else sites
     cells = {f.name: getattr(part, f.name) for f in fields(part)}
-    cells = {name: cell for name, cell in cells.items() if isinstance(cell, tuple)}
-    return replace(
-        part, **{name: (*_share(cell[:own]), *cell[own:]) for name, cell in cells.items()}
-    )
+    cells = {name: cell for name, cell in cells.items() if type(cell) is tuple}
+    shared: dict[str, Any] = {n: (*_share(cell[:own]), *cell[own:]) for n, cell in cells.items()}
+    return replace(part, **shared)
 
 
 def _share(cell: Sequence[Tensor | None]) -> list[Tensor | None]:

@@ -9,6 +9,7 @@ the parity Z on every qubit. A change of basis on each site brings out any symme
 The matrices are tiny, so the search runs on the CPU, in double precision.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -32,12 +33,16 @@ _LEAST_SITES = 6  # of a finite chain, so that two bonds in its middle touch nei
 _WORTHWHILE = 200  # steps × d⁴, from which a run takes longer than a search that fails
 
 
-def symmetric_bases(recipe: Recipe) -> Bases | None:
-    """Bases that show a symmetry which the given ones hide, if there are any."""
+def symmetric_bases(recipe: Recipe, parts: Sequence[int] = ()) -> Bases | None:
+    """Bases that show a symmetry which the given ones hide, if there are any.
+
+    Args:
+        parts: The sizes of a site's parts, if each is to be turned by itself.
+    """
     if not recipe.state.is_product or recipe.mpo_rows or recipe.width > 2 or not recipe.steps:
         return None
     if sites := recipe.chain.sites:  # any bases serve, so those of the middle are tried on all
-        bases = symmetric_bases(_middle(recipe, sites)) if sites >= _LEAST_SITES else None
+        bases = symmetric_bases(_middle(recipe, sites), parts) if sites >= _LEAST_SITES else None
         return bases and repeated(bases, sites)
     tolerance = _ROUNDING * torch.finfo(recipe.chain.dtype).eps
     rows = [_on_host(row) for row in _all_rows(recipe)]
@@ -46,7 +51,8 @@ def symmetric_bases(recipe: Recipe) -> Bases | None:
     mirrored = recipe.cell <= 2 and bool(_asymmetry(rows).abs().max() <= tolerance)
     if recipe.cell == 2 and not mirrored:
         thorough = len(recipe.steps) * recipe.dim**4 >= _WORTHWHILE
-        unitary = _mirroring(rows[: 1 + 2 * len(recipe.steps[0])], tolerance, thorough)
+        first_rows = rows[: 1 + 2 * len(recipe.steps[0])]
+        unitary = _mirroring(first_rows, parts or [recipe.dim], tolerance, thorough)
         if (
             unitary is not None
             and _asymmetry(_rotated(rows, (one, unitary))).abs().max() <= tolerance
@@ -89,17 +95,28 @@ def rebased(recipe: Recipe, bases: Bases) -> Recipe:
     return _with_rows(recipe, clean)
 
 
-def _mirroring(rows: Sequence[Row], tolerance: float, thorough: bool) -> Tensor | None:
+def _mirroring(
+    rows: Sequence[Row], parts: Sequence[int], tolerance: float, thorough: bool
+) -> Tensor | None:
     """A unitary [1, d, d] on the odd sites that makes the rows mirror symmetric, by Gauss-Newton.
 
     The first start takes the odd sites' state to the even ones', which is often all it needs.
     """
-    densities = _arrays(rows[0])
-    even, odd = eigh(densities[0][:1]), eigh(densities[-1][:1])
-    if (even.values - odd.values).abs().max() > tolerance:
-        return None
-    dim, generator = even.values.shape[1], torch.Generator().manual_seed(0)
-    one, units = torch.eye(dim, device="cpu"), torch.eye(dim**2, device="cpu").view(-1, dim, dim)
+    densities, guesses, generators = _arrays(rows[0]), [], []
+    dim, generator = math.prod(parts), torch.Generator().manual_seed(0)
+    one = torch.eye(dim, device="cpu")
+    for n, size in enumerate(parts):
+        before, after = math.prod(parts[:n]), math.prod(parts[n + 1 :])
+        legs = (
+            rho[:1].reshape(1, *[before, size, after] * 2) for rho in (densities[0], densities[-1])
+        )
+        even, odd = (eigh(torch.einsum("baicajc->bij", rho)) for rho in legs)
+        if (even.values - odd.values).abs().max() > tolerance:
+            return None
+        guesses.append(even.vectors @ odd.vectors.mH)
+        units = torch.eye(size**2, device="cpu").view(-1, size, size)
+        generators.append(reduce(_kron, [one[:before, :before], units, one[:after, :after]]))
+    guess, units = reduce(_kron, guesses), torch.cat(generators)
     directions = ((1j - 1) * units + (1j + 1) * units.mT).to(torch.complex128) / 2  # anti-Hermitian
 
     def turned(unitaries: Tensor, angles: Tensor) -> Tensor:
@@ -110,11 +127,10 @@ def _mirroring(rows: Sequence[Row], tolerance: float, thorough: bool) -> Tensor 
         errors = _asymmetry(_rotated(rows, bases), kept=1)
         return torch.view_as_real(errors).reshape(*unitaries.shape[:-2], -1)
 
-    guess = even.vectors @ odd.vectors.mH
     if (found := residuals(guess).abs().max() <= tolerance / 2) or not thorough:
         return guess if found else None
-    unitaries = turned(guess, torch.randn(_STARTS, dim**2, generator=generator, device="cpu"))
-    nudges = turned(one.to(guess), _NUDGE * units.flatten(1).double())
+    unitaries = turned(guess, torch.randn(_STARTS, len(units), generator=generator, device="cpu"))
+    nudges = turned(one.to(guess), _NUDGE * torch.eye(len(units), device="cpu").double())
     for _ in range(_ROUNDS):
         errors = residuals(unitaries)
         least, best = errors.abs().amax(1).min(0)

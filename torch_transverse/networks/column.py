@@ -41,16 +41,31 @@ class Halves(NamedTuple):
     left_first: bool
 
 
+class Part(NamedTuple):
+    """The middle one of three Kronecker factors of a vertical leg, by their sizes."""
+
+    before: int
+    size: int
+    after: int
+
+
 class Block:
     """One tensor of a column, with the metrics [batch, n] of the cuts to its left and right.
 
     Args:
         parts: W itself, or its `Halves`: in both orders if they commute. The kernel is fastest
             with the left one first, and then never needs W, which has d¹² entries.
+        acts_on: The only part of the site that both halves touch, if there is one.
     """
 
-    def __init__(self, parts: Tensor | Sequence[Halves], left: Tensor, right: Tensor) -> None:
-        self.parts, self.left, self.right = parts, left, right
+    def __init__(
+        self,
+        parts: Tensor | Sequence[Halves],
+        left: Tensor,
+        right: Tensor,
+        acts_on: Part | None = None,
+    ) -> None:
+        self.parts, self.left, self.right, self.acts_on = parts, left, right, acts_on
         self.halves = None if isinstance(parts, Tensor) else max(parts, key=lambda h: h.left_first)
 
     @cached_property
@@ -83,7 +98,7 @@ class Block:
             image = Block(self.parts.transpose(2, 3), self.right, self.left)
         else:
             parts = [Halves(h.right, h.left, not h.left_first) for h in self.parts]
-            image = Block(parts, self.right, self.left)
+            image = Block(parts, self.right, self.left, self.acts_on)
         image.mirrored = self
         return image
 
@@ -93,6 +108,16 @@ class Block:
         assert self.halves is not None
         left, right, left_first = self.halves
         return Block([Halves(right, left, not left_first)], self.right, self.left)
+
+    @cached_property
+    def on_part(self) -> "Block":
+        """The block of a site that is nothing but the part `acts_on`."""
+        assert self.halves is not None and self.acts_on is not None
+        left, right = (
+            half.unflatten(3, self.acts_on).unflatten(1, self.acts_on)[:, 0, :, 0, :, 0, :, 0]
+            for half in self.halves[:2]
+        )
+        return Block([Halves(left, right, self.halves.left_first)], self.left, self.right)
 
     @cached_property
     def flipped(self) -> "Block":
@@ -108,7 +133,7 @@ class Block:
             parts = function(self.parts)
         else:
             parts = [Halves(function(a), function(b), first) for a, b, first in self.parts]
-        return Block(parts, function(self.left), function(self.right))
+        return Block(parts, function(self.left), function(self.right), self.acts_on)
 
     def weighted(self, left: Tensor, right: Tensor) -> "Block":
         """In a gauge with the weights w [batch, n] on each side, and 1/w² in its metrics."""
@@ -118,7 +143,7 @@ class Block:
         else:
             on_left, on_right = left[:, None, :, None], right[:, None, :, None]
             parts = [Halves(a * on_left, b * on_right, first) for a, b, first in self.parts]
-        return Block(parts, self.left / left**2, self.right / right**2)
+        return Block(parts, self.left / left**2, self.right / right**2, self.acts_on)
 
     @cached_property
     def inner(self) -> Tensor:

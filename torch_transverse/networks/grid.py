@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_transverse.machine import memory
 from torch_transverse.networks.alike import are_equal, first_places
-from torch_transverse.networks.column import Block, Column, Halves
+from torch_transverse.networks.column import Block, Column, Halves, Part
 from torch_transverse.networks.layer import SIDES, Layer, Side, ends_of
 from torch_transverse.networks.space import Space
 from torch_transverse.tensors import Index
@@ -110,11 +110,6 @@ class Grid:
     def span(self) -> int:
         """The number of columns that hold any gate whole."""
         return max((layer.width for layer in self.layers), default=2)
-
-    @cached_property
-    def has_halves(self) -> bool:
-        """Whether all blocks are made of half gates, unlike those of an MPO or an MPS."""
-        return all(layer.has_halves for layer in self.layers)
 
     def require_room(self, *ways_out: str) -> None:
         """Raise MemoryError if the columns' own tensors do not fit, before any is made."""
@@ -219,15 +214,16 @@ class Grid:
             parts = layer.parts(site, ends)
             if isinstance(parts, Tensor):
                 return self._signed(_cleaned(parts))
-            return self._signed([Halves(_cleaned(a), _cleaned(b), first) for a, b, first in parts])
+            halves = [Halves(_cleaned(a), _cleaned(b), first) for a, b, first in parts]
+            return self._signed(halves, layer.acts_on)
 
         return self._cached(make, "bare", layer, layer.first_alike(site), ends)
 
-    def _signed(self, parts: Tensor | list[Halves]) -> Block:
+    def _signed(self, parts: Tensor | list[Halves], acts_on: Part | None = None) -> Block:
         """A block with the metrics of its legs' bases."""
         one = self.space.eye(1).real
-        sizes = Block(parts, one, one).shape[1:3]
-        return Block(parts, *(self._signs(size) for size in sizes))
+        left, right = map(self._signs, Block(parts, one, one).shape[1:3])
+        return Block(parts, left, right, acts_on)
 
     def _signs(self, size: int) -> Tensor:
         if self.space.folded:

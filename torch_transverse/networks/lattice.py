@@ -8,26 +8,31 @@ from torch import Tensor
 
 from torch_transverse.models.graphs import Graph
 from torch_transverse.models.rows import Channel, Gates, OnSite, Row
+from torch_transverse.networks.alike import first_places
 from torch_transverse.networks.grid import channel_weights
 from torch_transverse.networks.pieces import split
 from torch_transverse.networks.recipe import Recipe
 from torch_transverse.networks.space import Space
 
-_DAMPING = 0.6  # mild, as for any boundary whose partners are not known to be free
-
 
 class Halves(NamedTuple):
-    """A folded gate: the half [batch, in, leg, out] of each end, and the metric [batch, leg]."""
+    """A folded gate: the half [batch, in, leg, out] of each end, and the metric [batch, leg].
+
+    Attributes:
+        traces: For the message from each end, what [batch, leg, 1] a fully mixed site at the other
+            end does if it is traced out.
+    """
 
     ends: tuple[Tensor, Tensor]
     metric: Tensor
+    traces: tuple[Tensor, Tensor]
 
 
 class Lattice:
     """The rows of all steps in one list. Nodes and edges that no row tells apart share a label."""
 
-    def __init__(self, recipe: Recipe, graph: Graph) -> None:
-        self.recipe, self.graph = recipe, graph
+    def __init__(self, recipe: Recipe, graph: Graph, damping: float) -> None:
+        self.recipe, self.graph, self.damping = recipe, graph, damping
         self.space = Space(recipe.chain.device, recipe.chain.dtype, folded=True, real=True)
         self.rows = [row for step in recipe.steps for row in step]
         self._map, self._halves = cache(self._made_map), cache(self._made_halves)
@@ -75,13 +80,14 @@ class Lattice:
     @torch.no_grad()
     def _made_halves(self, gate: Tensor) -> Halves:
         (first, second), (strengths,) = split(gate, self.recipe.dim, 2)
-        size, weights = first.shape[3], channel_weights(strengths, _DAMPING, self.space)
+        size, weights = first.shape[3], channel_weights(strengths, self.damping, self.space)
         a, b = (
             self.space.fold(w).flatten(2, 3) * weights[:, None, :, None] for w in (first, second)
         )
-        return Halves((a, a if torch.equal(a, b) else b), self.space.signs(size) / weights**2)
+        metric, trace = self.space.signs(size) / weights**2, self.space.trace(self.recipe.dim)[0]
+        from_a, from_b = ((trace @ (w @ trace) * metric)[:, :, None] for w in (b, a))
+        return Halves((a, a if torch.equal(a, b) else b), metric, (from_a, from_b))
 
 
 def _numbered(keys: list[tuple[Any, ...]]) -> list[int]:
-    numbers: dict[tuple[int, ...], int] = {}
-    return [numbers.setdefault(tuple(map(id, key)), len(numbers)) for key in keys]
+    return first_places(tuple(map(id, key)) for key in keys)

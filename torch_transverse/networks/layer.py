@@ -6,6 +6,7 @@ Every array has the legs [batch, in, left, right, out], with time running from `
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Literal, NamedTuple
 
@@ -15,7 +16,7 @@ from torch_transverse.linalg.autograd import uncast
 from torch_transverse.machine import memory
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
 from torch_transverse.networks.alike import are_equal, first_places
-from torch_transverse.networks.column import Halves, kron
+from torch_transverse.networks.column import Halves, Part, kron
 from torch_transverse.networks.operators import mirror_image
 from torch_transverse.networks.pieces import Pieces, linear_split, mirror_split, split, traced
 from torch_transverse.networks.space import Space
@@ -26,6 +27,13 @@ SIDES: tuple[Side, Side] = ("left", "right")
 Ends = tuple[Side, ...]  # the sides of a site on which the chain ends
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PartGates(Gates):
+    """Gates that touch only one `part` of each folded site."""
+
+    part: Part
+
+
 class Layer(ABC):
     """The tensors of all sites at one temporal site. Cut x lies between sites x - 1 and x."""
 
@@ -33,6 +41,7 @@ class Layer(ABC):
     space: Space
     vertical: int  # the size of the plain legs in and out, together
     has_halves = False
+    acts_on: Part | None = None  # the only part of a site that it touches
     width = 2  # the most sites that one of its gates covers
 
     def first_alike(self, site: int) -> int:
@@ -95,6 +104,7 @@ class RowLayer(Layer):
         self._splits: dict[torch.Tensor, tuple] = {}  # the pieces, then the values at each bond
         self.width = max([2, *(row.width for row in rows if isinstance(row, Gates))])
         self.has_halves = self.width == 2 and not any(isinstance(row, MPORow) for row in rows)
+        self.acts_on = _part_of(rows[0]) if rows else None
         self._images = _mirror_images(rows, dim, sites) if sites and self.has_halves else {}
 
     @torch.no_grad()
@@ -103,7 +113,9 @@ class RowLayer(Layer):
 
     @torch.no_grad()
     def parts(self, site: int, ends: Ends = ()) -> torch.Tensor | list[Halves]:
-        if not self.has_halves:
+        if not self.has_halves or (
+            self.space.parts and not self.acts_on
+        ):  # a one-site map is small
             return self.tensor(site, ends)
         factors = self._factors(site, ends)
         places = {factor.side: n for n, factor in enumerate(factors) if factor.side}
@@ -259,18 +271,25 @@ def ends_of(site: int, sites: int | None) -> Ends:
 
 
 def layers_of(rows: Sequence[Row], dim: int, space: Space, sites: int | None = None) -> list[Layer]:
-    """The rows of a step in as few layers as can be had without widening a temporal leg."""
+    """The rows of a step in as few layers as can be had without widening a temporal leg.
+
+    The rows of a layer all act on the same part of a site.
+    """
     cuts = range(math.lcm(*(row.cell for row in rows)))
     groups: list[list[Row]] = [[]]
     taken: set[int] = set()
     for row in rows:
         crossed = {x for x in cuts if isinstance(row, MPORow) or _crossing(row, x)}
-        if crossed & taken:
+        if crossed & taken or (groups[-1] and _part_of(row) != _part_of(groups[-1][0])):
             groups.append([])
             taken = set()
         groups[-1].append(row)
         taken |= crossed
     return [RowLayer(group, dim, space, sites) for group in groups]
+
+
+def _part_of(row: Row) -> Part | None:
+    return row.part if isinstance(row, PartGates) else None
 
 
 def _mirror_images(rows: Sequence[Row], dim: int, sites: int) -> dict[torch.Tensor, torch.Tensor]:

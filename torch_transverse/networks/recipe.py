@@ -14,7 +14,7 @@ from torch_transverse.models.arrays import common_batch, identity
 from torch_transverse.models.chain import Chain
 from torch_transverse.models.rows import Channel, Gates, MPORow, OnSite, Row
 from torch_transverse.models.states import State
-from torch_transverse.networks.alike import Part, share_equal_arrays
+from torch_transverse.networks.alike import Arrays, share_equal_arrays
 from torch_transverse.networks.ends import Adjoint, Foot, MixedFoot
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.layer import Layer, layers_of
@@ -34,6 +34,7 @@ class Recipe:
         batch: The size of the user's batch, or None.
         cooling: Steps in imaginary time that come first; in an amplitude they also come last.
         joined: Whether the rows of a finite chain go on into leads, so that its grid has no ends.
+        parts: The sizes of a site's parts, if each row of gates acts on one of them.
     """
 
     dim: int
@@ -46,6 +47,7 @@ class Recipe:
     batch: int | None
     cooling: Sequence[Step] = ()
     joined: bool = False
+    parts: tuple[int, ...] = ()
 
     @property
     def cell(self) -> int:
@@ -93,7 +95,7 @@ class Recipe:
 
     def folded(self, real: bool = True) -> Grid:
         """The network of tr ρ(t), with the forward and backward evolutions in one tensor."""
-        space = Space(self.chain.device, self.chain.dtype, folded=True, real=real)
+        space = Space(self.chain.device, self.chain.dtype, folded=True, real=real, parts=self.parts)
         state = self._shared(self.state)
         if state.is_product:
             foot, bottoms = [], tuple(map(cache(space.components), state.densities))
@@ -135,7 +137,7 @@ class Recipe:
             log_size=sum(count * log_size(row) for count, row in scaled),
         )
 
-    def _shared(self, part: Part) -> Part:
+    def _shared(self, part: Arrays) -> Arrays:
         return share_equal_arrays(part, self.chain.sites) if self.chain.sites else part
 
     def _stacked(
@@ -173,7 +175,7 @@ def arrays_of(part: Row | State) -> Iterator[Tensor]:
         yield from (entry for entry in entries if isinstance(entry, Tensor))
 
 
-def mapped_arrays(function: Callable[[Tensor], Tensor], part: Part) -> Part:
+def mapped_arrays(function: Callable[[Tensor], Tensor], part: Arrays) -> Arrays:
     """A row or a state with a function applied to every array."""
 
     def mapped(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import torch
 
@@ -16,13 +16,15 @@ class Space:
 
     A folded leg is a pair (forward, backward) of plain legs. A map that preserves Hermiticity is
     real in a basis of Hermitian matrices, so `real=True` takes that basis on all folded legs.
-    Otherwise the basis is the paper's, the matrix units.
+    Otherwise the basis is the paper's, the matrix units. On a site of several `parts`, the real
+    basis is the product of theirs.
     """
 
     device: torch.device
     dtype: torch.dtype  # complex, whatever `real` says
     folded: bool = False
     real: bool = False
+    parts: tuple[int, ...] = ()
 
     def eye(self, size: int) -> torch.Tensor:
         return torch.eye(size, device=self.device, dtype=self.dtype)
@@ -30,6 +32,13 @@ class Space:
     def basis(self, size: int) -> torch.Tensor:
         """The unitary whose columns are the flattened basis matrices of a folded leg."""
         return _hermitian_basis(size, self.device, self.dtype) if self.real else self.eye(size**2)
+
+    def site_basis(self, dim: int) -> torch.Tensor:
+        """The same for a vertical leg."""
+        if not self.parts or dim == 1:
+            return self.basis(dim)
+        matrices = [self.basis(size).view(size, size, -1) for size in self.parts]
+        return reduce(torch.kron, matrices).flatten(0, 1)
 
     def signs(self, size: int) -> torch.Tensor:
         """The diagonal of basisᵀ basis: the metric that joins two folded horizontal legs."""
@@ -58,7 +67,7 @@ class Space:
         """ρ → GρG† as a matrix [batch, out, in] on the components of the sites that G covers."""
         what, size = "a gate on density matrices", gate.shape[1]
         memory.require(3 * size**4, gate, what, "use smaller sites or shorter terms")
-        basis = self.basis(dim).reshape(dim, dim, -1)
+        basis = self.site_basis(dim).reshape(dim, dim, -1)
         units = basis = basis.permute(2, 0, 1)
         while units.shape[1] < size:  # the basis matrices of all the sites, [n, size, size]
             units = torch.einsum("mab,ncd->mnacbd", units, basis)
@@ -75,7 +84,12 @@ class Space:
         if not self.real:
             return ww
         for axis in (1, 2, 3, 4):
-            if ww.shape[axis] > 1:
+            if self.parts and axis in (1, 4):
+                basis = self.site_basis(math.isqrt(ww.shape[axis]))
+                ww = (ww.movedim(axis, -1) @ (basis.conj() if axis > 1 else basis)).movedim(
+                    -1, axis
+                )
+            elif ww.shape[axis] > 1:
                 ww = self._rotated(ww.movedim(axis, -1), conjugate=axis > 1).movedim(-1, axis)
         return ww.real
 
@@ -95,11 +109,11 @@ class Space:
 
     def components(self, density: torch.Tensor) -> torch.Tensor:
         """The vector [batch, d²] that stands for a Hermitian matrix [batch, d, d]."""
-        return self.stored(density.flatten(-2) @ self.basis(density.shape[-1]).conj())
+        return self.stored(density.flatten(-2) @ self.site_basis(density.shape[-1]).conj())
 
     def matrices(self, components: torch.Tensor, dim: int) -> torch.Tensor:
         """The matrices [..., d^k, d^k] that components [..., (d²)^k] stand for."""
-        basis = self.basis(dim).reshape(dim, dim, -1)
+        basis = self.site_basis(dim).reshape(dim, dim, -1)
         matrix = components.to(basis.dtype)[..., None, None, :]
         while matrix.shape[-1] > 1:  # ρ[x u, y v] = Σₙ ρ[x, y, n] basis[u, v, n], site by site
             matrix = torch.einsum(
@@ -110,7 +124,7 @@ class Space:
 
     def covector(self, operator: torch.Tensor, dim: int) -> torch.Tensor:
         """The complex c[batch, (d²)^k] with tr(O ρ) = c · components(ρ), for O on k sites."""
-        basis, batch = self.basis(dim).reshape(dim, dim, -1), len(operator)
+        basis, batch = self.site_basis(dim).reshape(dim, dim, -1), len(operator)
         covector = operator[:, None]
         while covector.shape[-1] > 1:
             rest = covector.shape[-1] // dim
@@ -120,7 +134,8 @@ class Space:
 
     def trace(self, dim: int) -> torch.Tensor:
         """The covector [1, d²] of the identity; it is the same in both bases."""
-        return self.stored(self.eye(dim).reshape(1, -1))
+        sizes = self.parts if self.parts and dim > 1 else [dim]
+        return self.stored(reduce(torch.kron, [self.eye(size).reshape(1, -1) for size in sizes]))
 
 
 @lru_cache(maxsize=64)

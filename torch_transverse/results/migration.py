@@ -1,9 +1,9 @@
 """The contents of files of earlier formats, rewritten as the present format has them.
 
-Results are the same in formats 1 to 4, but for more settings from 3 on. In a checkpoint, format 1 tags
-each part of a solver's state, and lays each algorithm out in its own way. Format 2 lacks what is
-known of a graph beside its edges, and whether a run has worked in single precision. Up to format 3, a
-finite chain makes two passes by the RDM and two by the RTM.
+Results are the same in all formats, but for more settings from format 3 on. In a checkpoint,
+format 1 tags each part of a solver's state, and lays each algorithm out in its own way. Format 2
+lacks what is known of a graph beside its edges, and whether a run has worked in single precision.
+Up to format 3, a finite chain makes two passes by the RDM and two by the RTM.
 """
 
 from typing import Any

@@ -81,7 +81,9 @@ class OpenChain(Strip):
         if layout.is_plain and self.arranged.layout.is_plain:
             return self
         arranged = Arranged(self.recipe, layout)
-        return replace(self, arranged=arranged, grid=arranged.recipe.folded())
+        grid = arranged.recipe.folded()
+        profiles = {k: Profile.of(k, self.observables[k], grid, self.recipe) for k in self.profiles}
+        return replace(self, arranged=arranged, grid=grid, profiles=profiles)
 
     def advance(self, state: StripState) -> StripState:
         state = super().advance(state)

@@ -21,9 +21,9 @@ from torch import Tensor
 
 from torch_transverse.algorithms.cone.settling import width_tolerance
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
-from torch_transverse.boundary.boundaries import Boundaries, spacing_for
+from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.damping import weakest_weight
-from torch_transverse.boundary.environments import Environments
+from torch_transverse.boundary.environments import Environments, spacing_for
 from torch_transverse.boundary.layout import PLAIN, Layout
 from torch_transverse.boundary.policy import Policy, Visit
 from torch_transverse.boundary.readout import (
@@ -164,7 +164,7 @@ class Strip(Solver[StripState]):
         if not turn:
             to_come = len(set(places[index:]))
             grid = self.policy.grid_of(boundaries)
-            spacing_for(grid, cut - 1, 2, height, state.bond, to_come)
+            spacing_for([grid.column(cut - 1), grid.column(cut)], state.bond, True, to_come)
         # The columns of a cut give a reading for nothing, once both boundaries are the final ones.
         is_final = turn == 2 or (boundaries.mirror is not None and 2 * cut <= boundaries.mirror)
 

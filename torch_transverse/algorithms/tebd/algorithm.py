@@ -185,6 +185,8 @@ class TEBDSolver(Solver[TEBDState]):
 
     @cached_property
     def _merging(self) -> Merged | None:
+        if (self.recipe.chain.sites or 0) % 2:  # a tail is applied to whole pairs of sites
+            return None
         with torch.no_grad():
             return merged_steps(self.recipe)
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.descent import Compressed, Cut, spectra
+from torch_transverse.boundary.descent import Compressed, Cut, keep_idle_future, spectra
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg.factorisations import svd, unchecked_qr
 from torch_transverse.linalg.leading import Limits, leading

@@ -38,7 +38,7 @@ def find_parts(recipe: Recipe) -> tuple[int, ...]:
     gates = list(
         dict.fromkeys(g for run in runs for row in run for g in row.gates if g is not None)
     )
-    sizes, rest = [], recipe.dim
+    sizes, rest = list[int](), recipe.dim
     for size in range(2, rest):
         while rest > size and rest % size == 0:
             pairs = [_factorise(gate, size, rest // size) for gate in gates]

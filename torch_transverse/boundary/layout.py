@@ -45,6 +45,8 @@ class Layout(NamedTuple):
         """A tail is applied to whole bonds, and merging is not worth a wider window."""
         whole = all(site % 2 == 0 and (width == 1 or width % 2 == 0) for site, width in windows)
         merged = whole and merged_steps(recipe) is not None
+        if recipe.joined:  # a lead has fixed the basis and the legs at its bond
+            return cls(merged=merged)
         # A merged gate holds the one-site rows between two steps, and so is no product any more.
         parts = () if merged and recipe.dim <= _TWO_QUBITS else find_parts(recipe)
         return cls(symmetric_bases(recipe, parts) or (), merged and not parts, parts)

@@ -88,7 +88,7 @@ class Passage:
                 twist = basis.mH * signs.repeat_interleave(signs.shape[1], 1)[:, None] @ basis
                 tensors[t] = twist[:, None] @ tensors[t]
             boundary = boundary._replace(tensors=tensors)
-        full = self.boundaries.full and not self.boundaries.exact
+        full = self.policy.is_lossy(self.boundaries)
         return Dressed(cut, boundary, zeros[:, None].to(self.grid.space.dtype), zeros, full)
 
     def environments(

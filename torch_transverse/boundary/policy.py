@@ -9,7 +9,10 @@ smaller bond. But it drops the rest however large that is, and a symmetry can bl
     from then on, in a folded network           the RTM at a full bond, damped, and in Z₂
                                                 sectors if the network has them
 
-A cone goes on in single precision once its truncation dwarfs the rounding of that.
+A boundary that has no partner yet, or that must suit any, keeps to the RDM in the second stage too.
+Work goes on in single precision once the truncation dwarfs the rounding of that.
+
+Every chain renews its boundaries by `Policy.grown`. A geometry says only where, and how tall.
 
 A named method is applied as it stands.
 """
@@ -130,6 +133,10 @@ class Policy:
     def grid_of(self, boundaries: Boundaries) -> Grid:
         """The network in the gauge and the precision of some boundaries."""
         return self.gauge(boundaries.damping, boundaries.single)
+
+    def is_lossy(self, boundaries: Boundaries) -> bool:
+        """Whether all members have lost so much that one with operators would too."""
+        return boundaries.full and bool(boundaries.discarded.min() > _BEARABLE)
 
     def carried(self, environments: Environments, full: bool) -> tuple[Compressed, bool]:
         """⟨L|E of a boundary with operators, facing the plain R; and whether it is now full."""
@@ -323,26 +330,3 @@ def junction_stage(
     if full or entries > _COSTLY_STAR:
         return Stage(truncation, False, coarse)
     return Stage(replace(truncation, solver="full"), True, False)
-
-
-def require_suitable(truncation: Truncation, grid: Grid, operator: bool = False) -> None:
-    """Refuse a truncation that cannot work on this network, with the reason."""
-    method = truncation.method
-    if method in ("rtm_sym", "rtm_eig") and (operator or not grid.symmetric):
-        culprit = "an operator on one side" if operator else "this step or this state"
-        culprit = culprit if grid.sites is None else "the end of a finite chain"
-        raise ValueError(
-            f"method={method!r} needs a left vector that mirrors the right one, but {culprit} "
-            "breaks the mirror symmetry; use 'rtm' or 'auto'"
-        )
-    if grid.space.folded and method == "rtm_eig":
-        raise ValueError(
-            "method='rtm_eig' cannot compress a folded network: by causality its RTM has a single "
-            "eigenvalue that is not zero; use 'rtm_sym', which goes by singular values"
-        )
-    backwards = truncation.direction == "from_final" and method != "rdm"
-    if grid.space.folded and backwards and not operator:
-        raise ValueError(
-            "direction='from_final' needs an operator to optimise for: without one, the future of "
-            "a folded network is the identity, and its RTM has rank 1; use 'from_initial'"
-        )

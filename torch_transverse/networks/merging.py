@@ -32,8 +32,10 @@ class _Parts(NamedTuple):
 
 def merged_steps(recipe: Recipe) -> Merged | None:
     """None, unless every step begins and ends with gates on even bonds."""
-    steps, cell = recipe.steps, recipe.chain.sites or math.lcm(recipe.cell, 2)
-    parts = {step: _parts(step, cell) for step in dict.fromkeys(steps)}
+    steps, sites = recipe.steps, recipe.chain.sites
+    cell = math.lcm(recipe.cell, 2) if sites is None else max(recipe.cell, sites)
+    even = _EvenBonds(range(0, (sites or cell) - 1, 2), cell)
+    parts = {step: _parts(step, even, sites) for step in dict.fromkeys(steps)}
     if not steps or None in parts.values():
         return None
     known = {step: found for step, found in parts.items() if found}
@@ -42,47 +44,55 @@ def merged_steps(recipe: Recipe) -> Merged | None:
     for before, step in dict.fromkeys(pairs):
         head, middle, _ = known[step]
         made[before, step] = (
-            head if before is None else _joined([known[before].tail, head], cell),
+            head if before is None else even.join([known[before].tail, head]),
             *middle,
         )
     return Merged([made[pair] for pair in pairs], [known[step].tail for step in steps])
 
 
-def _parts(step: Step, cell: int) -> _Parts | None:
+class _EvenBonds(NamedTuple):
+    """The sites on which they start, in rows of the period `cell`. No lead's bond is among them."""
+
+    starts: range
+    cell: int
+
+    def hold(self, row: Row) -> bool:
+        """Whether a row has gates on all of them, and no others."""
+        if not isinstance(row, Gates) or row.width > 2 or not self.starts:
+            return False
+        return all(
+            (row.gates[x % row.cell] is None) != (x in self.starts) for x in range(self.cell)
+        )
+
+    def join(self, rows: Sequence[Row]) -> Gates:
+        """One-site rows and gates on the even bonds, one after another."""
+
+        def on_bond(row: Row, x: int) -> Tensor:
+            if isinstance(row, OnSite):
+                return kron(row.operators[x % row.cell], row.operators[(x + 1) % row.cell])
+            return cast(Tensor, cast(Gates, row).gates[x % row.cell])
+
+        def product(x: int) -> Tensor:
+            return reduce(lambda first, second: second @ first, (on_bond(row, x) for row in rows))
+
+        return Gates(tuple(product(x) if x in self.starts else None for x in range(self.cell)))
+
+
+def _parts(step: Step, even: _EvenBonds, sites: int | None) -> _Parts | None:
     crossing = [n for n, row in enumerate(step) if not isinstance(row, OnSite)]
-    if len(crossing) < 3 or not all(_on_even_bonds(step[crossing[n]], cell) for n in (0, -1)):
+    if len(crossing) < 3 or not all(even.hold(step[crossing[n]]) for n in (0, -1)):
         return None
     head, tail = step[: crossing[0] + 1], step[crossing[-1] :]
     middle = step[len(head) : -len(tail)]
-    if cell % 2:  # the last site of the chain has no even bond, and so keeps its own rows
-        middle = (*_on_last_site(head, cell), *middle, *_on_last_site(tail, cell))
-    return _Parts(_joined(head, cell), middle, _joined(tail, cell))
+    if sites and sites % 2:  # the last site has no even bond, and so keeps its one-site rows
+        before, after = (_on_one_site(rows, sites - 1, even.cell) for rows in (head, tail))
+        middle = (*before, *middle, *after)
+    return _Parts(even.join(head), middle, even.join(tail))
 
 
-def _is_even_bond(x: int, cell: int) -> bool:
-    return x % 2 == 0 and x + 1 < cell
-
-
-def _on_even_bonds(row: Row, cell: int) -> bool:
-    if not isinstance(row, Gates) or row.width > 2 or cell < 2:
-        return False
-    return all((row.gates[x % row.cell] is not None) == _is_even_bond(x, cell) for x in range(cell))
-
-
-def _on_last_site(rows: Sequence[Row], sites: int) -> list[OnSite]:
-    last = [row.operators[(sites - 1) % row.cell] for row in rows if isinstance(row, OnSite)]
-    return [OnSite((identity(u.shape[1], u),) * (sites - 1) + (u,)) for u in last]
-
-
-def _joined(rows: Sequence[Row], cell: int) -> Gates:
-    """One-site rows and gates on the even bonds, one after another."""
-
-    def on_bond(row: Row, x: int) -> Tensor:
-        if isinstance(row, OnSite):
-            return kron(row.operators[x % row.cell], row.operators[(x + 1) % row.cell])
-        return cast(Tensor, cast(Gates, row).gates[x % row.cell])
-
-    def product(x: int) -> Tensor:
-        return reduce(lambda first, second: second @ first, (on_bond(row, x) for row in rows))
-
-    return Gates(tuple(product(x) if _is_even_bond(x, cell) else None for x in range(cell)))
+def _on_one_site(rows: Sequence[Row], site: int, cell: int) -> list[OnSite]:
+    """The one-site rows among them, with the identity on all other sites."""
+    own = [row.operators[site % row.cell] for row in rows if isinstance(row, OnSite)]
+    return [
+        OnSite(tuple(u if x == site else identity(u.shape[1], u) for x in range(cell))) for u in own
+    ]

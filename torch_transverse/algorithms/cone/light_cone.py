@@ -14,8 +14,8 @@ from torch_transverse.boundary.boundary import Pair
 from torch_transverse.boundary.conversion import from_pair
 from torch_transverse.boundary.layout import PLAIN, Arranged, Layout
 from torch_transverse.boundary.measurement import Measurement
-from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.strings import long_strings
+from torch_transverse.boundary.suitable import require_suitable
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.machine.settings import full_precision
 from torch_transverse.models.arrays import largest, of_order_one

@@ -112,13 +112,19 @@ def judge_chain(tol: float, chain: FiniteChain, coarser: Estimate | None) -> Ver
         or bool(state.strings and state.boundaries.discarded.max() >= LOSSLESS)
     )
 
+    depth = None if isinstance(state, WholeState) else state.depth
+    shares_cuts = depth is not None and 2 * depth < (chain.quench.sites or 0)
+
     def size(name: str, norm: Tensor) -> Tensor:
         distance = run.distance(coarser, name)
         if distance.ndim > _discarded(run).ndim:
             worst, own = distance.amax(-2, keepdim=True), _discarded(run)[..., None, :]
         else:
             worst, own = distance, _discarded(run)
-        return (SAFETY * worst if full else SAFETY * own.sqrt() * norm).expand_as(distance).clone()
+        bar = SAFETY * worst if full else SAFETY * own.sqrt() * norm
+        if shares_cuts:  # the readings of those cuts agree up to what a cone leaves unseen
+            bar = bar + _UNSEEN * reading_noise(own) * norm
+        return bar.expand_as(distance).clone()
 
     return _verdict(tol, chain, run, coarser, size, roomy=not full)
 

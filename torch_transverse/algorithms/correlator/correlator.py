@@ -15,7 +15,7 @@ from torch_transverse.algorithms.correlator.local import Local
 from torch_transverse.algorithms.correlator.long_strings import StringResponse
 from torch_transverse.algorithms.correlator.response import Response, ResponseState
 from torch_transverse.algorithms.overflow import watch_overflow
-from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.suitable import require_suitable
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.inputs import limits
 from torch_transverse.linalg.autograd import refuse

@@ -11,8 +11,8 @@ from torch_transverse.algorithms.finite.strip import Strip
 from torch_transverse.algorithms.overflow import watch_network
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.boundary import log_pairing
-from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.readout import log_tangent
+from torch_transverse.boundary.suitable import require_suitable
 from torch_transverse.boundary.truncation import Truncation, truncation_or_default
 from torch_transverse.inputs.warning import warn
 from torch_transverse.linalg.autograd import attach, refuse

@@ -17,9 +17,9 @@ from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.damping import MILD
 from torch_transverse.boundary.layout import PLAIN, Arranged, Layout
 from torch_transverse.boundary.measurement import Measurement
-from torch_transverse.boundary.policy import require_suitable
 from torch_transverse.boundary.readout import Window, neighbours, single_sites, window_trace
 from torch_transverse.boundary.strings import long_strings, string_values
+from torch_transverse.boundary.suitable import require_suitable
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.models.observables import Observable
 from torch_transverse.networks.grid import Grid
@@ -27,6 +27,8 @@ from torch_transverse.networks.recipe import Recipe
 from torch_transverse.runtime.solver import Reading
 
 _SPARE = 2  # times the usual tip: how far beyond the light cone a gradient is followed
+
+Leads = tuple[Lead | None, Lead | None]
 
 
 class Profile(NamedTuple):
@@ -65,10 +67,12 @@ class OpenChain(Strip):
 
     Attributes:
         arranged: The user's recipe in the layout that is contracted.
+        attached: The left and the right lead, if there are any.
         observables: Those that have no profile are long strings.
     """
 
     arranged: Arranged
+    attached: Leads
     profiles: dict[str, Profile]
     observables: Observables
     sensitivity: Sensitivity | None = None
@@ -83,7 +87,8 @@ class OpenChain(Strip):
         arranged = Arranged(self.recipe, layout)
         grid = arranged.recipe.folded()
         profiles = {k: Profile.of(k, self.observables[k], grid, self.recipe) for k in self.profiles}
-        return replace(self, arranged=arranged, grid=grid, profiles=profiles)
+        leads = _edges(self.attached, grid, len(self.sites))
+        return replace(self, arranged=arranged, grid=grid, leads=leads, profiles=profiles)
 
     def advance(self, state: StripState) -> StripState:
         state = super().advance(state)
@@ -145,15 +150,11 @@ def open_chain(
     recipe: Recipe,
     truncation: Truncation,
     observables: Observables,
-    leads: tuple[Lead | None, Lead | None],
+    leads: Leads,
 ) -> OpenChain:
     """The solver, once the columns are known to fit."""
     grid, sites = recipe.folded(), range(cast(int, recipe.chain.sites))
-    known = None
-    if any(leads):
-        edge = Boundary.edge(grid, grid.height)
-        left, right = (lead.boundary(grid) if lead else edge for lead in leads)
-        known = Boundaries({0: left}, {len(sites): right}, {0: grid.zeros()})
+    known = _edges(leads, grid, len(sites))
     require_suitable(truncation, replace(grid, sites=len(sites)))
     grid.require_room()
     if grid.sources and truncation.method == "rtm":
@@ -173,12 +174,23 @@ def open_chain(
         known,
         MILD if known or strings else 0.0,  # they bring in histories that the probe has not seen
         arranged=Arranged(recipe, PLAIN),
+        attached=leads,
         profiles=profiles,
         observables=observables,
     )
     if not grid.sources:
-        tuned = truncation.method == "auto" and not (known or strings)
+        tuned = truncation.method == "auto" and not strings
         wide = [window for window in read if window.width > 1]
         return solver.in_layout(Layout.best(recipe, wide)) if tuned else solver
     sensitivity = Sensitivity(solver.policy, Shape.of(recipe), list(dict.fromkeys(read)), sites)
     return replace(solver, sensitivity=sensitivity)
+
+
+def _edges(leads: Leads, grid: Grid, sites: int) -> Boundaries | None:
+    """The boundaries at the two ends, if there is a lead on either."""
+    if not any(leads):
+        return None
+    left, right = (
+        lead.boundary(grid) if lead else Boundary.edge(grid, grid.height) for lead in leads
+    )
+    return Boundaries({0: left}, {sites: right}, {0: grid.zeros()})

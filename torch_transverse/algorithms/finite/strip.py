@@ -103,8 +103,9 @@ class Strip(Solver[StripState]):
                 return self._read_window(state, unread[0])
             if state.depth is not None and not self._is_deep_enough(state, state.depth):
                 return replace(self.start(), depth=2 * state.depth)
-        boundaries = self.policy.in_full_precision(state.boundaries)
-        return replace(state, boundaries=boundaries, finished=True)
+        if self.any_partner:  # operators are carried past them in full precision
+            state = replace(state, boundaries=self.policy.in_full_precision(state.boundaries))
+        return replace(state, finished=True)
 
     def status(self, state: StripState) -> Status:
         work = 3 * len(self.sites) + len(self.windows)

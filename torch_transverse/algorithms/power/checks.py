@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_transverse.algorithms.power.options import Estimate, Options
-from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.suitable import require_suitable
 from torch_transverse.inputs.warning import warn
 from torch_transverse.networks.quench import Network
 from torch_transverse.runtime.health import Fault, check

@@ -20,7 +20,7 @@ from torch_transverse.algorithms.transport.current import current_of
 from torch_transverse.algorithms.transport.perturbation import mean, perturbed
 from torch_transverse.algorithms.transport.stationary import require_stationary
 from torch_transverse.boundary.layout import PLAIN, Arranged
-from torch_transverse.boundary.policy import require_suitable
+from torch_transverse.boundary.suitable import require_suitable
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.linalg.factorisations import spectral_norm
 from torch_transverse.machine.settings import full_precision

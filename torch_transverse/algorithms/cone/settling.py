@@ -97,18 +97,18 @@ class Readings:
         )
 
 
-def width_tolerance(policy: Policy, boundaries: Boundaries, loss: Tensor | None) -> float:
-    """The change below which a reading has settled: the truncation's typical error.
+def typical_error(policy: Policy, boundaries: Boundaries, loss: Tensor | None) -> Tensor:
+    """That [batch] of a reading, from the share that the RTM has dropped, undamped: the `loss`."""
+    if loss is not None and policy.uses_rtm(boundaries):
+        return _RTM_ERROR * loss
+    return _RDM_ERROR * boundaries.discarded.sqrt()  # an RDM's weights are squares
+
+
+def width_tolerance(error: Tensor) -> float:
+    """The change below which a reading has settled, for the truncation's typical error [batch].
 
     So the cone is as wide as the bond deserves.
-
-    Args:
-        loss: The share [batch] that the RTM has dropped, with the damping undone.
     """
-    if loss is not None and policy.uses_rtm(boundaries):
-        error = _RTM_ERROR * loss
-    else:  # an RDM's weights are squares
-        error = _RDM_ERROR * boundaries.discarded.sqrt()
     return max(reading_noise(error), min(float(error.min()), _LOOSEST))
 
 

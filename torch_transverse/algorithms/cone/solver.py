@@ -18,7 +18,12 @@ from torch import Tensor
 
 from torch_transverse.algorithms.cone.gradient import Sensitivity
 from torch_transverse.algorithms.cone.profiles import Entropy, profiles
-from torch_transverse.algorithms.cone.settling import Readings, Settling, width_tolerance
+from torch_transverse.algorithms.cone.settling import (
+    Readings,
+    Settling,
+    typical_error,
+    width_tolerance,
+)
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
 from torch_transverse.algorithms.cone.state import ConeState, faults
 from torch_transverse.algorithms.evolution import Observables, step_record
@@ -239,7 +244,7 @@ class Cone(Solver[ConeState]):
         """The readings, with each window read again at the steps that have not settled."""
         boundaries, readings = state.boundaries, dict(state.readings)
         settling = Settling(self.options.tip, self.grid.cell, bool(self.recipe.mpo_rows))
-        tolerance = width_tolerance(self.policy, boundaries, state.loss)
+        tolerance = width_tolerance(typical_error(self.policy, boundaries, state.loss))
         # Across a wide gate a column may feel nothing of the next, so readings lie that far apart.
         turn = 2 - self.grid.cell % 2
         wait = math.ceil((self.grid.span - 1) / turn) if self.options.tip is None else 1

@@ -4,10 +4,10 @@
 
     →   the left boundaries, each cut by its own RDM, since it has no partner yet
     ←   the right ones: by the RDM if the bond has held everything, else by the RTM with those
-    →   in that case the left ones again, by the RTM
+    →   in that case the left ones again, by the RTM; and so on while that pays
 
 Two things save work. If the chain is its own mirror image, each new boundary is also the other
-side's at the mirrored cut, and two passes do. And two cuts are alike if the columns within `depth`
+side's at the mirrored cut, which saves a pass. And two cuts are alike if the columns within `depth`
 sites of them are: the light cone then cannot tell them apart, and the first stands for both. So a
 uniform chain costs the same at any length.
 """
@@ -19,7 +19,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_transverse.algorithms.cone.settling import width_tolerance
+from torch_transverse.algorithms.cone.settling import reading_noise, typical_error, width_tolerance
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.damping import weakest_weight
@@ -42,6 +42,7 @@ from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Solver, Status
 
 _MOST_MISMATCH = 3e-3  # errors are mostly within a factor of three of the mismatch
+_WORTH_A_PASS = 1 / 2  # a pass that leaves more than this share of the mismatch is the last
 _MARGIN = 2  # sites: a depth is enough if one that is less by a brickwork's period would have been
 
 
@@ -54,6 +55,7 @@ class StripState:
             None shares nothing.
         densities: The components [batch, step, n] of windows.
         strings: The values [batch, step, site] of long strings.
+        mismatches: The largest one of each pass after which another was needed.
         lowered: Whether any work has been in single precision, in a run in double.
     """
 
@@ -64,6 +66,7 @@ class StripState:
     densities: dict[Window, Tensor] = field(default_factory=dict)
     strings: dict[str, Tensor] = field(default_factory=dict)
     layout: Layout = PLAIN
+    mismatches: tuple[float, ...] = ()
     lowered: bool = False
     finished: bool = False
 
@@ -101,6 +104,9 @@ class Strip(Solver[StripState]):
             state = self._share_readings(state)
             if unread := [w for w in self.windows if w not in state.densities]:
                 return self._read_window(state, unread[0])
+            if self._needs_another_pass(state):
+                mismatches = (*state.mismatches, float(self.mismatch(state).max()))
+                return replace(state, densities={}, mismatches=mismatches)
             if state.depth is not None and not self._is_deep_enough(state, state.depth):
                 return replace(self.start(), depth=2 * state.depth)
         if self.any_partner:  # operators are carried past them in full precision
@@ -141,7 +147,7 @@ class Strip(Solver[StripState]):
         return sum(map(strict_distance, self.recipe.steps)) + 1
 
     def _visits(self, state: StripState) -> int:
-        passes = 3 if self.policy.uses_rtm(state.boundaries) else 2
+        passes = 3 + len(state.mismatches) if self.policy.uses_rtm(state.boundaries) else 2
         return (passes - (state.boundaries.mirror is not None)) * (len(self.sites) - 1)
 
     def _visit_cut(self, state: StripState) -> StripState:
@@ -167,7 +173,7 @@ class Strip(Solver[StripState]):
             grid = self.policy.grid_of(boundaries)
             spacing_for([grid.column(cut - 1), grid.column(cut)], state.bond, True, to_come)
         # The columns of a cut give a reading for nothing, once both boundaries are the final ones.
-        is_final = turn == 2 or (boundaries.mirror is not None and 2 * cut <= boundaries.mirror)
+        is_final = turn >= 2 if boundaries.mirror is None else 2 * index >= count - 1
 
         def columns(old: Boundaries, cut: int) -> Environments:
             window = Window(cut - 1, 2)
@@ -220,6 +226,21 @@ class Strip(Solver[StripState]):
         shared = {w: known[label(w)] for w in self.windows if label(w) in known}
         return replace(state, densities=shared | state.densities)
 
+    def _needs_another_pass(self, state: StripState) -> bool:
+        """Whether the readings err by more than the bond explains, and a pass still helps.
+
+        The partners are then to blame. In a free chain, better ones lower the error a hundredfold.
+        """
+        if not (self.windows and self.policy.uses_rtm(state.boundaries)):
+            return False
+        mismatch = self.mismatch(state).amax(1)
+        error = typical_error(self.policy, state.boundaries, self._loss(state))
+        is_falling = all(mismatch.max() < _WORTH_A_PASS * last for last in state.mismatches[-1:])
+        return is_falling and bool((mismatch > error.clamp(min=reading_noise(error))).any())
+
+    def _loss(self, state: StripState) -> Tensor:
+        return state.boundaries.discarded / weakest_weight(self.policy.grid_of(state.boundaries))
+
     def _is_deep_enough(self, state: StripState, depth: int) -> bool:
         """Whether windows that are alike to a smaller depth have had the same readings."""
         labels = self._labels_of(2, depth, depth)
@@ -227,9 +248,7 @@ class Strip(Solver[StripState]):
             return True
         models = self._labels_of(2, depth - _MARGIN, depth - _MARGIN)
         read = torch.stack([state.densities[w] for w in neighbours(self.sites)])
-        boundaries = state.boundaries
-        loss = boundaries.discarded / weakest_weight(self.policy.grid_of(boundaries))
-        tolerance = width_tolerance(self.policy, boundaries, loss)
+        tolerance = width_tolerance(typical_error(self.policy, state.boundaries, self._loss(state)))
         change = (read - read[models]).abs().amax((0, 2, 3))
         return not bool((change > self.mismatch(state).amax(1).clamp(min=tolerance)).any())
 

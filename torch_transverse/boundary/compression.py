@@ -41,11 +41,13 @@ class Guide(NamedTuple):
         careful: Whether directions of no weight are refined, and a cutoff of 0 keeps the bond full.
         resolved: The layers that are known to have no such directions.
         parities: Those of the legs, to cut in Z₂ sectors.
+        doubled: The layers of a sweep in single precision that are factorised in double.
     """
 
     careful: bool = False
     resolved: Collection[int] = ()
     parities: Sequence[Tensor] | None = None
+    doubled: Collection[int] = ()
 
 
 UNGUIDED = Guide()
@@ -180,12 +182,17 @@ def _sweep_by_rtm(
         if cutoff is None:
             cutoff = _rounding(past, samples or blocks[0].shape[2])
         limits = Limits(max_bond, None if full else cutoff, checked)
+        if t in guide.doubled:
+            past, blocks = past.double(), [formed(block).double() for block in blocks]
         if sectors:
             past, blocks = sectors.split(t, past, list(map(formed, blocks)))
         refined = guide.careful and t not in resolved
         rows, carries, weights, order = leading(past, blocks, count, samples, limits, refined)
         if sectors:
             rows = sectors.joined(rows, order >= weights.shape[1] // 2)
+        if t in guide.doubled:
+            carries, rows = ([x.float() for x in each] for each in (carries, rows))
+            weights = weights.float()
         return Cut(carries, rows, weights, order)
 
     new = descend(products, cut)

@@ -190,13 +190,12 @@ class Policy:
         mirrored = not visit and self.grid.symmetric
         for cut in cuts:
             environments = columns(boundaries, cut)
+            guide = self._guide(boundaries, cut, last=visit is not None)
             if aimed is None or truncation.method == "rdm":
-                pair = compress_pair(
-                    environments, truncation, mirrored, self._guide(boundaries, cut)
-                )
+                pair = compress_pair(environments, truncation, mirrored, guide)
             else:
                 pair, *other = (
-                    compress_pair(partners, truncation, False, self._guide(boundaries, cut))
+                    compress_pair(partners, truncation, False, guide)
                     for partners in aimed(environments, boundaries, cut)
                 )
                 left = other[0].vectors[0] if other else pair.vectors[1]
@@ -273,14 +272,20 @@ class Policy:
             return boundaries
         return boundaries.regauged(self.grid_of(boundaries), self.gauge(damping, single))
 
-    def _guide(self, boundaries: Boundaries, cut: int) -> Guide:
+    def _guide(self, boundaries: Boundaries, cut: int, last: bool = False) -> Guide:
+        """`last` is whether all steps will be read from the new boundary, as in a strip."""
         if not (boundaries.full or self.uses_rtm(boundaries)):
             return UNGUIDED
         careful = boundaries.damping < 1 or self.truncation.method == "auto"
         parities = self._parities[cut] if boundaries.full and self._parities else None
-        # Next to a coarse truncation, directions of no weight do no harm.
-        resolved = range(self.grid.height) if boundaries.single else boundaries.resolved
-        return Guide(careful, resolved, parities)
+        if not boundaries.single:
+            return Guide(careful, boundaries.resolved, parities)
+        # Next to a coarse truncation, directions of no weight do little harm.
+        layers = range(self.grid.height)
+        if not last:
+            return Guide(careful, layers, parities)
+        # Causality leaves many of them near the top, and their noise would reach the first steps.
+        return Guide(careful, layers, parities, layers[max(boundaries.resolved, default=0) + 1 :])
 
     @cached_property
     def _may_round(self) -> bool:

@@ -195,7 +195,7 @@ def _sweep_by_rtm(
             weights = weights.float()
         return Cut(carries, rows, weights, order)
 
-    new = descend(products, cut)
+    new = descend(products, cut, unformed=bool(samples and not sectors))
     if sectors:
         for vector in new.vectors:
             vector.tensors[:1] = map(sectors.closed, vector.tensors[:1])

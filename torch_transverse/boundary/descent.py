@@ -67,8 +67,14 @@ class Compressed(NamedTuple):
         return Compressed(vectors, self.weights.flip(1), self.shares.flip(1))
 
 
-def descend(products: Sequence[Product], cut: Callable[[int, list[Matrix]], Cut]) -> Compressed:
-    """The sweep for one product, or for two in step. `cut` factorises their B at a layer."""
+def descend(
+    products: Sequence[Product], cut: Callable[[int, list[Matrix]], Cut], unformed: bool = False
+) -> Compressed:
+    """The sweep for one product, or for two in step. `cut` factorises their B at a layer.
+
+    Args:
+        unformed: Whether `cut` only multiplies by B, so that a wide one is better not formed.
+    """
     height = len(products[0].vector.tensors)
     carries = [p.column.top[:, :, None] for p in products]  # [batch, (bond, vertical), k]
     idles = [carry.new_ones(len(carry), 1, 1) for carry in carries]
@@ -78,6 +84,7 @@ def descend(products: Sequence[Product], cut: Callable[[int, list[Matrix]], Cut]
     for t in reversed(range(height)):
         carries = [e.joined(t + 1, c, n) if e else c for e, c, n in zip(exits, carries, norms)]
         blocks = [_block(product, t, carry) for product, carry in zip(products, carries)]
+        blocks = blocks if unformed else list(map(formed, blocks))
         new = cut(t, blocks) if t else Cut(list(map(formed, blocks)), [], carries[0])
         cuts.append(new._replace(carries=[], tensors=[]))
         for side, (column, vector) in enumerate(products):

@@ -13,6 +13,7 @@ NAMES += [
     "lattice",
     "impurity",
     "reading",
+    "geometries",
     "break_even",
     "pictures",
 ]

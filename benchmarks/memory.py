@@ -7,17 +7,27 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 
-def peak_megabytes(device, steps, bond, gradient):
-    """The growth of the peak during one run: of the device's allocations, or of the process."""
+def peak(device):
+    """The peak so far in megabytes: of the device's allocations, or of the process."""
     import torch
 
-    def peak():
-        if device.startswith("cuda"):
-            return torch.cuda.max_memory_allocated(device) / 1e6
-        unit = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    if device.startswith("cuda"):
+        return torch.cuda.max_memory_allocated(device) / 1e6
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
-    before = peak()
+
+def run_in_child(function, *arguments):
+    """A child inherits the peak of its parent, so it comes from a server that has run nothing."""
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes(device, steps, bond, gradient):
+    """The growth of the peak during one run."""
+    import torch
+
+    before = peak(device)
     import torch_transverse as tt
 
     g = torch.tensor(0.7, dtype=torch.float64, requires_grad=gradient)
@@ -26,7 +36,7 @@ def peak_megabytes(device, steps, bond, gradient):
     if gradient:
         warnings.simplefilter("ignore", tt.AccuracyWarning)
         values.real.sum().backward()
-    return peak() - before
+    return peak(device) - before
 
 
 def main(device):
@@ -36,9 +46,7 @@ def main(device):
         (25, 32, False),
         (250, 32, False),
     ):
-        # A child inherits the peak of its parent, so it comes from a server that has run nothing.
-        with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-            megabytes = pool.submit(peak_megabytes, device, steps, bond, gradient).result()
+        megabytes = run_in_child(peak_megabytes, device, steps, bond, gradient)
         print(
             f"{steps} steps, bond {bond}{', gradient' * gradient}: {megabytes:.0f} MB", flush=True
         )

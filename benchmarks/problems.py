@@ -64,6 +64,15 @@ NEEL, SHORT = (
     Problem(tt.XXZ(1, 0.5), "neel", 0.25, n, ["Sz"], 1.5e-3, lambda n=n: stored("peers/xxz")[:n])
     for n in (56, 32)
 )
+HUBBARD = Problem(
+    tt.FermiHubbard(1, -2),
+    "neel",
+    0.2,
+    30,
+    ["Sz", "NupNdown"],
+    0.007,
+    lambda: stored("peers/hubbard", slice(2))[1:],
+)
 XXZ = interacting(tt.XXZ(1, 0.5), "neel", 0.1, 80, "Sz", 1e-3, "references/xxz")
 POTTS = interacting(tt.Potts(1, 1), "+", 0.1, 25, "tau", 1e-3, "references/potts")
 OTHERS = {

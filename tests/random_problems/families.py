@@ -4,8 +4,9 @@
     python -m tests.random_problems --minutes 30          new ones, for as long as you like
 
 A `Problem` (problems.py) is plain data, drawn by strategies.py. From it oracle.py says what is
-right, with matrices.py and within bounds.py, and none of those knows the library. spellings.py
-types it in a drawn `Form`. judge.py takes an outcome that is right, or told for one of causes.py.
+right, with matrices.py and within bounds.py or on windows.py, and none of those knows the library.
+spellings.py types it in a drawn `Form`. judge.py takes an outcome that is right, or told for one of
+causes.py.
 
 | To add                          | Write                                                        |
 |---------------------------------|--------------------------------------------------------------|
@@ -25,6 +26,7 @@ from tests.random_problems import (  # noqa: F401
     correlations,
     derivatives,
     equilibrium,
+    geometries,
     lattices,
     mistakes,
     models,

@@ -38,6 +38,14 @@ def electron():
     return numbers | ladders | spin((plus + plus.T) / 2, (plus - plus.T) / 2j, (n_up - n_down) / 2)
 
 
+def rung(*spins):
+    """Two spins as one site. "X1" is 2 Sx of the first."""
+    first, second = (2 * np.array(dense.spin_matrices(s)) for s in spins)
+    operators = {f"{axis}1": np.kron(a, np.eye(len(second[0]))) for axis, a in zip("XYZ", first)}
+    operators |= {f"{axis}2": np.kron(np.eye(len(first[0])), a) for axis, a in zip("XYZ", second)}
+    return site(operators, "012345")
+
+
 QUBIT = {"Z": dense.Z, "X": dense.X, "Y": dense.Y} | spin(*dense.spin_matrices(0.5))
 AXES = {"+": [1, 1], "-": [1, -1], "+y": [1, 1j], "-y": [1, -1j]}
 CLOCK = {"sigma": dense.SIGMA, "tau": dense.TAU}
@@ -53,6 +61,8 @@ SITES = {
         CLOCK | {name + "dag": a.conj().T for name, a in CLOCK.items()}, "012", **{"+": [1, 1, 1]}
     ),
 }
+RUNGS = {"2 x 2": rung(0.5, 0.5), "2 x 3": rung(0.5, 1), "3 x 2": rung(1, 0.5)}
+SITES |= RUNGS
 PARTICLES = ("fermion", "electron", "boson")
 FILLING = 0.3
 SINGLETS = {

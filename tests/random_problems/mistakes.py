@@ -92,7 +92,7 @@ def faulty_inputs(trial, cause, shape):
             call(tt.Quench(**given | FAULTS[cause]()), "Z")
 
 
-@check(8, kinds=tuples(one_of(list(SITES)), 2), left=st.booleans(), kept=st.booleans())
+@check(8, kinds=tuples(one_of(list(LIBRARY_SITES)), 2), left=st.booleans(), kept=st.booleans())
 def a_lead_on_another_site(trial, kinds, left, kept):
     alike = [{"spin", "rydberg"}, {"spin 1", "clock"}]  # a spin has the operators of both
     assume(kinds[0] != kinds[1] and set(kinds) not in alike)

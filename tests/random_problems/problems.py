@@ -246,6 +246,17 @@ def there_and_back(*rows):
 ISING = (term("X X", 0), term("Z", 1), term("X", 2))
 XXZ = (term("Sx Sx", 0), term("Sy Sy", 0), term("Sz Sz", 0, 1), term("Sz", 2))
 BRICKS = there_and_back(([3], None), ([0, 1, 2], 0), ([0, 1, 2], 1))
+# Legs 1 and 2: the bonds, then the rungs. The last coupling joins the legs across a bond, so that
+# the gates are no products. In LADDER, the two before it break the mirror and the parity.
+LADDER = (
+    *(term("X1 X1", 0), term("Y1 Y1", 0), term("Z1 Z1", 1), term("X2 X2", 2), term("Y2 Y2", 2)),
+    *(term("Z2 Z2", 1), term("X2 Y2", 5), term("Z1 Z2", 7)),
+    *(term("Z1*Z2", 3), term("X1*X2", 4), term("Y1*Y2", 4), term("X1", 6)),
+)
+ISING_LADDER = (
+    *(term("X1 X1", 0), term("X2 X2", 1), term("X1 X2", 7)),
+    *(term("Z1", 2), term("Z2", 3), term("X1*X2", 4), term("Z1*Z2", 5), term("X1", 6)),
+)
 MODELS = {
     "Ising": Model("spin", ISING, there_and_back(([1], None), ([0, 2], None))),
     "XXZ": Model("spin", XXZ, BRICKS, "Sz"),
@@ -276,6 +287,13 @@ MODELS = {
     ),
     "PXP": Model("rydberg", (term("P X P", 0, factor=1), term("N", 1))),
     "KickedIsing": Model("spin", ISING, ((1, [0, 2], None), (1, [1], None))),
+    # These two fit any site with two parts, and are typed as a `NearestNeighbor`.
+    "Ladder": Model(
+        None, LADDER, there_and_back((range(8, 12), None), (range(8), 0), (range(8), 1))
+    ),
+    "Ising ladder": Model(
+        None, ISING_LADDER, there_and_back((range(3, 8), None), (range(3), None))
+    ),
     # These two take `own_terms`. The gate of a brickwork is exp(-i × its terms).
     "Hamiltonian": Model(None, ()),
     "Brickwork": Model(None, (), ((1, range(9), 0), (1, range(9), 1))),

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 import torch_transverse as tt
 from tests.oracles import dense
 from tests.random_problems import matrices
-from tests.random_problems.matrices import PARTICLES, SITES
+from tests.random_problems.matrices import PARTICLES, RUNGS, SITES
 from tests.random_problems.problems import (
     Cell,
     Data,
@@ -95,7 +95,8 @@ def fitted(problem, form):
         form = replace(form, model="terms")
     if form.model == "named":
         form = replace(form, constant=0, basis=None)
-    if form.model == "named" and problem.model == "Potts":  # whose site has a spin's names
+    bare = problem.model == "Potts" or problem.site in RUNGS  # whose site has a spin's names
+    if form.model == "named" and bare:
         state = "arrays" if form.state in ("names", "list") else form.state
         form = replace(form, operators="factors", state=state, jumps="matrices")
     if form.model in SERIES:
@@ -199,6 +200,8 @@ class Spelling:
     def named(self):
         if self.problem.model == "Brickwork":
             return tt.Brickwork(self.summed(2, lambda h: expm(-1j * h)))
+        if self.kind in RUNGS:
+            return tt.NearestNeighbor(self.summed(2), self.summed(1))
         arguments = []
         for i in range(len(self.problem.couplings)):
             term = next(term for term in self.problem.terms if i in term.uses)

@@ -6,7 +6,7 @@ from hypothesis import assume
 from hypothesis import strategies as st
 
 from tests.random_problems import bounds, oracle, spellings
-from tests.random_problems.matrices import SINGLETS, SITES, fermionic, hermitian, norm
+from tests.random_problems.matrices import RUNGS, SINGLETS, SITES, fermionic, hermitian, norm
 from tests.random_problems.problems import (
     MODELS,
     Cell,
@@ -28,7 +28,7 @@ forms = st.builds(spellings.Form, **{k: one_of(v) for k, v in spellings.CHOICES.
 HAMILTONIANS = ["Ising", *["Hamiltonian"] * 7, *(m for m in MODELS if MODELS[m].site)]
 HAMILTONIANS.remove("KickedIsing")
 ALL_MODELS = [*HAMILTONIANS, "KickedIsing", "Brickwork"]
-KINDS = ("spin", "spin", "fermion", *SITES)
+KINDS = ("spin", "spin", "fermion", *(kind for kind in SITES if kind not in RUNGS))
 
 
 def tuples(entries, least, most=None):
@@ -140,7 +140,7 @@ def problems(
         period = draw(one_of([1, len(graph.nodes)]))
 
     own, numbers = [], []
-    if MODELS[model].site:
+    if MODELS[model].terms:
         count = max(max(term.uses) for term in MODELS[model].terms) + 1
         numbers = draw(tuples(couplings(period, batch, drives), count))
     else:

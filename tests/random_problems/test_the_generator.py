@@ -13,9 +13,9 @@ from scipy.special import j0
 
 import torch_transverse as tt
 from tests.oracles.free_fermions import continuous_z
-from tests.random_problems import bounds, equilibrium, oracle
+from tests.random_problems import bounds, equilibrium, oracle, windows
 from tests.random_problems.judge import Trial
-from tests.random_problems.problems import Drive, Problem, Random, Term
+from tests.random_problems.problems import Cell, Drive, Problem, Random, Term
 from tests.random_problems.quenches import ENTRIES, compare
 from tests.random_problems.spellings import Form, Spelling
 
@@ -24,7 +24,8 @@ Z, N = ("Z",), ("N",)
 
 
 def test_the_oracle_does_not_import_the_library():
-    code = "import sys, tests.random_problems.bounds; assert 'torch' not in sys.modules"
+    code = "from tests.random_problems import bounds, windows"
+    code += "; import sys; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
 
 
@@ -33,6 +34,18 @@ def test_a_ring_is_the_chain_within_its_bound(monkeypatch, ring):
     monkeypatch.setattr(oracle, "room", lambda _: ring)
     error = oracle.expectations(ISING, [Z])[Z] - continuous_z(1, 0.7, 0.1 * np.arange(4))
     assert abs(error).max() < bounds.size_error(ISING, 1)
+
+
+@pytest.mark.parametrize("model", ["Ising", "KickedIsing", "XXZ", "Brickwork"])
+def test_windows_give_the_values_of_the_whole_chain(model):
+    terms = (Term(("X", "Z"), (0,)), Term(("Y", "X"), (1,))) if model == "Brickwork" else ()
+    couplings, cell = (Cell((1, 0.4, -0.7)), 0.7, 0.4), tuple(map(Random, range(5)))
+    problem = Problem("spin", model, couplings, (cell,), terms, sites=13, dt=0.7, steps=2)
+    names = [Z, ("X", "Y")]
+    found, exact = windows.expectations(problem, names), oracle.expectations(problem, names, True)
+    assert len(windows.cone(problem, 5, 2)) < problem.sites
+    for name in names:
+        assert_allclose(found[name], exact[name], atol=1e-12)
 
 
 def test_fermions_hop_round_the_ring():

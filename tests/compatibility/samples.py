@@ -71,6 +71,19 @@ def run(kind, problem, *arguments, stop, **options):
     return kind, write
 
 
+def midway(columns):
+    """A finite chain yields nothing before its end, so it is stopped after so many columns."""
+
+    def write(path):
+        quench = of(tt.XXZ(1, 0.5), "neel", 0.1, sites=6)
+        started = tt.FiniteChain(quench, 2, "Z", progress=False, checkpoint=path)
+        for _ in range(columns):
+            started._work(None)
+        started._checkpoint.flush()
+
+    return tt.FiniteChain, write
+
+
 def cone(problem, steps, bond, stop=1, method="auto", **options):
     truncation = tt.Truncation(bond, method=method)
     return run(tt.LightCone, problem, steps, ["Z", "XX"], truncation, stop=stop, **options)
@@ -104,6 +117,8 @@ CHECKPOINTS = {
     ),
     "chain_unstarted": run(tt.FiniteChain, lambda: ising(sites=3), 2, stop=0),
     "chain_finished": run(tt.FiniteChain, lambda: ising([0.4, 0.7], sites=3), 2, ["XX"], stop=1),
+    "chain_in_its_first_pass": midway(2),
+    "chain_in_a_later_pass": midway(7),
     "chain_with_a_lead": run(
         tt.FiniteChain, lambda: ising(sites=1), 3, stop=0, leads=(None, ising(1.2))
     ),

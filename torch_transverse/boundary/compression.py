@@ -31,6 +31,7 @@ from torch_transverse.models.arrays import identity
 from torch_transverse.networks.column import Block, Column
 
 _RESOLVED = 0.75  # below this power of the precision, a weight's vector is mostly rounding error
+_COPIES = 4  # of an exact RDM's factor, while it is made triangular
 _COSTLY = 2**22  # entries of an exact RDM's factor, from which its square is tried first
 
 
@@ -92,14 +93,14 @@ def compress_alone(
         return compress_alone(column.flipped(), vector.flipped(), forwards).flipped()
     if uses_subspace(truncation) and vector.bond_dim >= truncation.max_bond:
         return compress_squared(column, vector, truncation, guide)
-    shapes = (block.shape for block in set(column.blocks))
-    entries = max((n * (v * vector.bond_dim) ** 2 for v, n, _, _ in shapes), default=0)
+    entries = _largest_factor(column, vector)
     is_costly = entries > _COSTLY or vector.bond_dim > truncation.max_bond
     if is_costly and truncation.solver != "full":
         rough = compress_squared(column, vector, truncation)
-        if rough.discarded.min() > torch.finfo(rough.shares.dtype).eps ** _RESOLVED:
+        is_lossy = rough.discarded.min() > torch.finfo(rough.shares.dtype).eps ** _RESOLVED
+        if is_lossy or not memory.fits(_COPIES * entries, column.bottom):
             return rough
-    memory.require(4 * entries, column.bottom, "the exact RDM of a column", "lower max_bond")
+    memory.require(_COPIES * entries, column.bottom, "the exact RDM of a column", "lower max_bond")
 
     factor, factors = column.bottom[:, None], []  # P[batch, n, (bond, vertical)]; P†P is the past
     for t, (block, tensor) in enumerate(zip(column.blocks, vector.tensors)):
@@ -149,6 +150,16 @@ def compress_squared(
     environments = Environments(bra if is_complex else vector, columns, vector, spacing)
     both = compress_pair(environments, replace(truncation, method="auto"), not is_complex, guide)
     return both._replace(vectors=both.vectors[-1:])
+
+
+def _largest_factor(column: Column, vector: Boundary) -> int:
+    """The entries of the largest array in `compress_alone`. Its rows grow from 1 by each leg."""
+    rows, largest = 1, 0
+    for block, tensor in zip(column.blocks, vector.tensors):
+        vertical, leg, _, out = block.shape
+        size = max(tensor.shape[1] * vertical, tensor.shape[3] * out)
+        largest, rows = max(largest, rows * leg * size, size**2), min(rows * leg, size)
+    return largest
 
 
 def _conjugated(exits: dict[int, Tensor] | None) -> dict[int, Tensor] | None:

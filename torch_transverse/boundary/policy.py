@@ -240,6 +240,8 @@ class Policy:
     def damped(self, boundaries: Boundaries, height: int) -> Boundaries:
         """The boundaries in the second stage's gauge for the next cuts, of `height` layers."""
         damping = self._damping(boundaries, height)
+        if not boundaries.cell:  # a strip regauges all its cuts, so it must not go back and forth
+            damping = min(damping, boundaries.damping)
         single = self._may_round and damping >= MILD and not boundaries.exact
         if single and not boundaries.single:
             single = boundaries.most_discarded > _COARSE and (

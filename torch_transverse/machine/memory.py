@@ -40,17 +40,23 @@ def is_exhausted(error: Exception) -> bool:
     return not on_a_card and any(words in str(error) for words in _EXHAUSTED)
 
 
+def fits(entries: float, like: Tensor) -> bool:
+    """Whether `entries` numbers fit, for each member of the batch of `like`."""
+    need = entries * len(like) * like.element_size()
+    return need < _SMALL or need <= 0.9 * available(like.device)
+
+
 def require(entries: float, like: Tensor, what: str, *ways_out: str) -> None:
-    """Raise MemoryError unless `entries` numbers fit, for each member of the batch of `like`.
+    """Raise MemoryError unless `entries` numbers fit, as in `fits`.
 
     Args:
         like: Any array [batch, ...] of the run.
         what: What needs them, for the message.
         ways_out: What the user can do. A smaller batch and precision are added where they apply.
     """
-    need = entries * len(like) * like.element_size()
-    if need < _SMALL or need <= 0.9 * (free := available(like.device)):
+    if fits(entries, like):
         return
+    need, free = entries * len(like) * like.element_size(), available(like.device)
     ways = [way for way in ways_out if way]
     ways += ["use a smaller batch"] * (len(like) > 1 and need / len(like) < free)
     ways += ["use dtype=torch.complex64"] * (like.real.dtype == torch.float64 and need / 2 < free)

@@ -33,7 +33,7 @@ class _Parts(NamedTuple):
 def merged_steps(recipe: Recipe) -> Merged | None:
     """None, unless every step begins and ends with gates on even bonds."""
     steps, sites = recipe.steps, recipe.chain.sites
-    cell = math.lcm(recipe.cell, 2) if sites is None else max(recipe.cell, sites)
+    cell = recipe.cell if recipe.joined else sites or math.lcm(recipe.cell, 2)
     even = _EvenBonds(range(0, (sites or cell) - 1, 2), cell)
     parts = {step: _parts(step, even, sites) for step in dict.fromkeys(steps)}
     if not steps or None in parts.values():

@@ -154,7 +154,7 @@ def test_an_interrupt_loses_one_column(device, monkeypatch, capsys):
     with pytest.raises(KeyboardInterrupt):
         chain.run()
     steps = list(chain)
-    assert len(calls) == 2 * 4 + 1 and [step.index for step in steps] == [1, 2, 3, 4]
+    assert len(calls) == 4 + 1 and [step.index for step in steps] == [1, 2, 3, 4]
     assert_allclose(steps[-1].values["Z"].cpu(), problem.profile(4, "Z")[-1], rtol=0, atol=5e-13)
     assert "100%" in capsys.readouterr().err
 

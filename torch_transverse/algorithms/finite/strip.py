@@ -42,7 +42,8 @@ from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Solver, Status
 
 _MOST_MISMATCH = 3e-3  # errors are mostly within a factor of three of the mismatch
-_WORTH_A_PASS = 1 / 2  # a pass that leaves more than this share of the mismatch is the last
+_FALLING = 1 / 2  # a change that keeps more than this share of itself has stopped falling
+_PAIR_NOISE = 100  # times the typical error of one site: a bound for the noise in a pair's reading
 _MARGIN = 2  # sites: a depth is enough if one that is less by a brickwork's period would have been
 
 
@@ -191,7 +192,7 @@ class Strip(Solver[StripState]):
         elif not turn:  # these boundaries are only partners, whose loss is in no result
             new = replace(new, dropped={cut: new.dropped[cut]})
         bond = max(vector.bond_dim for vector in made.vectors)
-        if new.full and bond >= self.truncation.max_bond:
+        if new.full:
             new = self.policy.damped(new, height)
         return replace(
             state,
@@ -235,7 +236,7 @@ class Strip(Solver[StripState]):
             return False
         mismatch = self.mismatch(state).amax(1)
         error = typical_error(self.policy, state.boundaries, self._loss(state))
-        is_falling = all(mismatch.max() < _WORTH_A_PASS * last for last in state.mismatches[-1:])
+        is_falling = all(mismatch.max() < _FALLING * last for last in state.mismatches[-1:])
         return is_falling and bool((mismatch > error.clamp(min=reading_noise(error))).any())
 
     def _loss(self, state: StripState) -> Tensor:
@@ -246,11 +247,18 @@ class Strip(Solver[StripState]):
         labels = self._labels_of(2, depth, depth)
         if depth >= self._strict_depth or len(set(labels)) == len(labels):
             return True
-        models = self._labels_of(2, depth - _MARGIN, depth - _MARGIN)
         read = torch.stack([state.densities[w] for w in neighbours(self.sites)])
-        tolerance = width_tolerance(typical_error(self.policy, state.boundaries, self._loss(state)))
-        change = (read - read[models]).abs().amax((0, 2, 3))
-        return not bool((change > self.mismatch(state).amax(1).clamp(min=tolerance)).any())
+        change, wider = (
+            (read - read[self._labels_of(2, less, less)]).abs().amax((0, 2, 3))
+            for less in (depth - _MARGIN, depth - 2 * _MARGIN)
+        )
+        error = typical_error(self.policy, state.boundaries, self._loss(state))
+        tolerance = self.mismatch(state).amax(1).clamp(min=width_tolerance(error))
+        if self.policy.uses_rtm(state.boundaries):
+            # What an edge does falls steeply with the depth, and a truncation's noise does not.
+            noise = tolerance.clamp(min=width_tolerance(_PAIR_NOISE * error))
+            tolerance = tolerance.where(change < _FALLING * wider, noise)
+        return not bool((change > tolerance).any())
 
     def _labels_of(self, width: int, before: int | None, after: int | None) -> list[int]:
         """For the window on each site, the first one with the same columns so far round it."""

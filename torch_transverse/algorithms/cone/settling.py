@@ -104,12 +104,12 @@ def typical_error(policy: Policy, boundaries: Boundaries, loss: Tensor | None) -
     return _RDM_ERROR * boundaries.discarded.sqrt()  # an RDM's weights are squares
 
 
-def width_tolerance(error: Tensor) -> float:
+def width_tolerance(error: Tensor) -> Tensor:
     """The change below which a reading has settled, for the truncation's typical error [batch].
 
     So the cone is as wide as the bond deserves.
     """
-    return max(reading_noise(error), min(float(error.min()), _LOOSEST))
+    return error.clamp(max=_LOOSEST).clamp(min=reading_noise(error))
 
 
 def reading_noise(like: Tensor) -> float:

@@ -244,7 +244,7 @@ class Cone(Solver[ConeState]):
         """The readings, with each window read again at the steps that have not settled."""
         boundaries, readings = state.boundaries, dict(state.readings)
         settling = Settling(self.options.tip, self.grid.cell, bool(self.recipe.mpo_rows))
-        tolerance = width_tolerance(typical_error(self.policy, boundaries, state.loss))
+        tolerance = float(width_tolerance(typical_error(self.policy, boundaries, state.loss)).min())
         # Across a wide gate a column may feel nothing of the next, so readings lie that far apart.
         turn = 2 - self.grid.cell % 2
         wait = math.ceil((self.grid.span - 1) / turn) if self.options.tip is None else 1

@@ -135,7 +135,8 @@ class _Transverse:
         grid = solver.grid
         leg = max((weights.shape[1] for weights in grid.weights(0) + grid.weights(1)), default=1)
         recipe = solver.arranged.recipe
-        return recipe, leg, grid.height / max(solver.steps, 1), grid.symmetric
+        sweeps = solver.expected_sweeps if grid.sites else None
+        return recipe, leg, grid.height / max(solver.steps, 1), grid.symmetric, sweeps
 
 
 class _Scouted:

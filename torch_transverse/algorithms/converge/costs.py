@@ -16,19 +16,23 @@ _PRODUCT = 1 / 15e3  # a multiplication and an addition
 _DECOMPOSITION = 2e-3  # times the cube of its side: a complex matrix's, with the products round it
 _MPO_ROW = 10  # decompositions: what the canonical form after an MPO costs
 _TIP = 3  # generations
-_PASSES = 3  # over a finite chain, in pairs of boundaries: one by the RDM, and two by the RTM
 _HUGE = 1e6  # a side that no machine decomposes
 
 
-def transverse_cost(recipe: Recipe, bond: int, leg: int, layers: float, symmetric: bool) -> float:
-    """A cone or a strip with `layers` temporal sites a step, whose widest leg has `leg` values."""
+def transverse_cost(
+    recipe: Recipe, bond: int, leg: int, layers: float, symmetric: bool, sweeps: float | None = None
+) -> float:
+    """A cone, or so many `sweeps` of a strip.
+
+    There are `layers` temporal sites a step, whose widest leg has `leg` values.
+    """
     shape, vertical = Shape.of(recipe), recipe.dim**2
-    if recipe.chain.sites is None:
+    if sweeps is None:
         last = shape.passing(len(recipe.steps)) + _TIP
         columns = sum(shape.reach(generation) for generation in range(1, last + 1))
         columns *= math.ceil(recipe.cell / (2 - recipe.cell % 2))  # the cuts of a generation
     else:
-        columns = _PASSES * recipe.chain.sites * len(recipe.steps)
+        columns = round(sweeps * len(recipe.steps))
     products = bond**3 * (2 * vertical**3 + 5 * vertical * leg + 6 * leg)
     products += bond**2 * vertical**2 * (2 * leg + vertical**2)
     if recipe.width > 2:  # whole tensors, with a horizontal leg beside the environment

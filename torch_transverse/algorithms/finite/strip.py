@@ -36,7 +36,6 @@ from torch_transverse.boundary.readout import (
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.networks.alike import first_places
 from torch_transverse.networks.grid import Grid
-from torch_transverse.networks.layer import Side
 from torch_transverse.networks.recipe import Recipe, strict_distance
 from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Solver, Status
@@ -129,6 +128,13 @@ class Strip(Solver[StripState]):
         policy = Policy(*settings, least_damping=self.least_damping, sectors=self.leads is None)
         return policy.for_any_partner() if self.any_partner else policy
 
+    @cached_property
+    def expected_sweeps(self) -> float:
+        """The work at a full bond, in sweeps by the RTM. One by the RDM counts half."""
+        start = self.start()
+        cuts = len(set(self._labels_of(2, start.depth, start.depth)))
+        return cuts * (2.5 if start.boundaries.mirror is None else 1.5)
+
     def mismatch(self, state: StripState) -> Tensor:
         """How far [batch, step] two readings of one site differ."""
         return single_sites([state.densities[w] for w in neighbours(self.sites)], self.grid)[1]
@@ -155,8 +161,8 @@ class Strip(Solver[StripState]):
         """Renew the next cut of the pass, or share with all that come next and are alike."""
         boundaries, count = state.boundaries, len(self.sites) - 1
         turn, index = divmod(state.done, count)
-        side: Side = "right" if turn % 2 else "left"
         cuts = self.sites[:0:-1] if turn % 2 else self.sites[1:]
+        visit = Visit(cuts[index], "right" if turn % 2 else "left", paired=turn > 0)
 
         # Boundaries that will only serve as partners need not be alike ahead of them.
         ahead = 0 if turn == 0 and self.policy.uses_rtm(boundaries) else state.depth
@@ -165,40 +171,40 @@ class Strip(Solver[StripState]):
         stop = next((n for n in range(index, count) if places[n] == n), count)
         if stop > index:
             models = {cuts[n]: cuts[places[n]] for n in range(index, stop)}
-            boundaries = boundaries.shared(side, models)
+            boundaries = boundaries.shared(visit.side, models)
             return replace(state, boundaries=boundaries, done=state.done + stop - index)
 
-        cut, height, read = cuts[index], self.grid.height, {}
-        if not turn:
-            to_come = len(set(places[index:]))
-            grid = self.policy.grid_of(boundaries)
-            spacing_for([grid.column(cut - 1), grid.column(cut)], state.bond, True, to_come)
-        # The columns of a cut give a reading for nothing, once both boundaries are the final ones.
+        if turn == 0:  # refuse now what will not fit later
+            columns = [self.policy.grid_of(boundaries).column(visit.cut + n) for n in (-1, 0)]
+            spacing_for(columns, state.bond, finite=True, pairs=len(set(places[index:])))
+        # Both boundaries are the final ones in the last pass, or in its second half with a mirror.
         is_final = turn >= 2 if boundaries.mirror is None else 2 * index >= count - 1
+        return self._renew_cut(state, visit, reading=is_final and bool(self.windows))
 
-        def columns(old: Boundaries, cut: int) -> Environments:
+    def _renew_cut(self, state: StripState, visit: Visit, reading: bool) -> StripState:
+        """The two columns that the RTM needs give a `reading` of their sites for nothing."""
+        old, cut, read = state.boundaries, visit.cut, {}
+
+        def columns(boundaries: Boundaries, cut: int) -> Environments:
             window = Window(cut - 1, 2)
-            environments = old.environments(self.policy.grid_of(old), *window)
-            if is_final and self.windows:
-                read[window] = self._densities(old, window, environments)
+            environments = boundaries.environments(self.policy.grid_of(boundaries), *window)
+            if reading:
+                read[window] = self._densities(boundaries, window, environments)
             return environments
 
-        new, (made,) = self.policy.grown(
-            boundaries, height, columns, visit=Visit(cut, side, turn > 0)
-        )
+        new, (made,) = self.policy.grown(old, self.grid.height, columns, visit=visit)
         if not self.policy.uses_rtm(new):  # the boundary on the other side stays, with its loss
-            worst = new.dropped[cut].maximum(boundaries.dropped.get(cut, new.dropped[cut]))
+            worst = new.dropped[cut].maximum(old.dropped.get(cut, new.dropped[cut]))
             new = replace(new, dropped=new.dropped | {cut: worst})
-        elif not turn:  # these boundaries are only partners, whose loss is in no result
+        elif not visit.paired:  # these boundaries are only partners, whose loss is in no result
             new = replace(new, dropped={cut: new.dropped[cut]})
-        bond = max(vector.bond_dim for vector in made.vectors)
         if new.full:
-            new = self.policy.damped(new, height)
+            new = self.policy.damped(new, self.grid.height)
         return replace(
             state,
             boundaries=new,
             done=state.done + 1,
-            bond=max(state.bond, bond),
+            bond=max(state.bond, *(vector.bond_dim for vector in made.vectors)),
             densities=state.densities | read,
             lowered=state.lowered or new.single,
         )
@@ -253,10 +259,10 @@ class Strip(Solver[StripState]):
             for less in (depth - _MARGIN, depth - 2 * _MARGIN)
         )
         error = typical_error(self.policy, state.boundaries, self._loss(state))
-        tolerance = self.mismatch(state).amax(1).clamp(min=width_tolerance(error))
+        tolerance = self.mismatch(state).amax(1).maximum(width_tolerance(error))
         if self.policy.uses_rtm(state.boundaries):
             # What an edge does falls steeply with the depth, and a truncation's noise does not.
-            noise = tolerance.clamp(min=width_tolerance(_PAIR_NOISE * error))
+            noise = tolerance.maximum(width_tolerance(_PAIR_NOISE * error))
             tolerance = tolerance.where(change < _FALLING * wider, noise)
         return not bool((change > tolerance).any())
 
@@ -269,7 +275,8 @@ class Strip(Solver[StripState]):
             # The two ends are like no other site, whatever is attached to them.
             kinds = (-1, *self.grid.kinds[1 : len(self.sites) - 1], -2)
             stretches = (kinds[max(x - before, 0) : x + width + after] for x in starts)
-            self._labels[key] = first_places(zip((min(x, before) for x in starts), stretches))
+            places = (min(x, before) for x in starts)  # those of the windows in their stretches
+            self._labels[key] = first_places(zip(places, stretches))
         return self._labels[key]
 
 

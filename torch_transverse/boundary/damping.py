@@ -81,6 +81,8 @@ def interaction(grid: Grid, cut: int, height: int) -> float:
             tensor = block.tensor[:, :, :, 0].expand(grid.batch, -1, -1, -1)
             applied = torch.einsum("bilo,bo->bil", tensor, identity)
             applied = applied - identity[:, :, None] * (identity[:, None] @ applied)
+            # A gate that couples nothing leaves rounding errors, which are no interaction.
+            applied = applied * (applied.abs() > torch.finfo(applied.dtype).eps ** 0.75)
             # Channels of higher order in dt hold products of fermions even if the chain is free.
             applied = applied * applied.abs().square().sum(1, keepdim=True)
             moves[block] = torch.einsum("bilo,bl->bio", tensor, trace[..., 0]), applied @ applied.mH

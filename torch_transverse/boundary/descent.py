@@ -90,8 +90,9 @@ def descend(
         for side, (column, vector) in enumerate(products):
             carry, halves = new.carries[side], column.blocks[t].halves
             if t and column.traces:
-                carry, idles[side] = keep_idle_future(
-                    blocks[side], carry, new.tensors[side], column.traces[0][t], idles[side]
+                trace = column.traces[0][t]
+                carry, idles[side] = _keep_idle_future(
+                    blocks[side], carry, new.tensors[side], trace, idles[side]
                 )
             if halves and not halves.left_first:
                 carry = through_outer(column.blocks[t], vector.tensors[t], carry)
@@ -114,7 +115,7 @@ def descend(
     return Compressed(vectors, *spectra(cuts[-2::-1], vectors[0].log_scale))
 
 
-def keep_idle_future(
+def _keep_idle_future(
     block: Matrix, carry: Tensor, tensor: Tensor, trace: Tensor, above: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The carry C of a cut B ≈ C V, mended so that the cut is exact on the idle future i.

@@ -5,8 +5,9 @@
     m₂ ╱                        their other edges, in one sweep down the time axis.
 
 An environment has an axis for the bond of each such message, and one for each site. As a matrix
-from torch_transverse.boundary.descent import keep_idle_future
 from the axes of u to those of v its rank is often low, and then it is held as two thin factors.
+
+Each step is read as soon as the messages reach it, so they need not keep their idle future.
 """
 
 import math
@@ -18,7 +19,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.descent import Compressed, Cut, keep_idle_future, spectra
+from torch_transverse.boundary.descent import Compressed, Cut, spectra
 from torch_transverse.boundary.truncation import Truncation, uses_subspace
 from torch_transverse.linalg.factorisations import svd, unchecked_qr
 from torch_transverse.linalg.leading import Limits, leading
@@ -47,14 +48,12 @@ class Star(NamedTuple):
     Attributes:
         stretches: What happens to it before each gate of the open edge, and after the last.
         halves: Its half [batch, in, leg, out] of each of those gates.
-        traces: What [batch, leg, 1] traces out the leg of each, in its message.
         messages: How many it has.
     """
 
     bottom: Tensor
     stretches: list[list[Event]]
     halves: list[Tensor]
-    traces: list[Tensor]
     messages: int
 
     @property
@@ -74,7 +73,6 @@ def renewed(
         trace.expand(len(star.bottom), -1).view(star.start.shape)[..., None] for star in stars
     ]
     tensors: list[list[Tensor]] = [[] for _ in stars]
-    idles = [trace.new_ones(len(star.bottom), 1, 1) for star in stars]
     cutoff = truncation.cutoff
     cutoff = _ROUNDING * torch.finfo(trace.dtype).eps if cutoff is None else cutoff
     samples, cuts = sample_size(truncation.max_bond) if uses_subspace(truncation) else None, []
@@ -90,11 +88,7 @@ def renewed(
             if isinstance(past, Tensor):
                 past = past.view(-1, *shape)
             limits = Limits(min(truncation.max_bond, *shape), cutoff or None, True)
-            rows, kept, weights, order = leading(past, flat, 1, samples, limits, False)
-            for side, star in enumerate(stars):
-                flat[side], idles[side] = keep_idle_future(
-                    flat[side], kept[side], rows[side], star.traces[t], idles[side]
-                )
+            rows, flat, weights, order = leading(past, flat, 1, samples, limits, False)
             cuts.append(Cut([], [], weights, order))
         for side, star in enumerate(stars):
             future, carry = (

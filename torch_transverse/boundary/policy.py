@@ -10,7 +10,8 @@ smaller bond. But it drops the rest however large that is, and a symmetry can bl
                                                 sectors if the network has them
 
 A boundary that has no partner yet, or that must suit any, keeps to the RDM in the second stage too.
-Work goes on in single precision once the truncation dwarfs the rounding of that.
+So does a finite chain with a site that would blind the RTM. Work goes on in single precision once
+the truncation dwarfs the rounding of that.
 
 Every chain renews its boundaries by `Policy.grown`. A geometry says only where, and how tall.
 
@@ -25,6 +26,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_transverse.boundary.blindness import is_blinding
 from torch_transverse.boundary.boundaries import Boundaries
 from torch_transverse.boundary.compression import (
     UNGUIDED,
@@ -173,7 +175,9 @@ class Policy:
         """Whether a boundary that has a partner is cut against it."""
         if self.any_partner:
             return False
-        return boundaries.full if self.staged else self.truncation.method != "rdm"
+        if self.staged:
+            return boundaries.full and not self.is_blinded
+        return self.truncation.method != "rdm"
 
     def _renewed(
         self, boundaries: Boundaries, columns: Columns, aimed: Aimed | None, visit: Visit | None
@@ -304,7 +308,14 @@ class Policy:
 
     @cached_property
     def _lowest_damping(self) -> float:
-        return max(self.least_damping, lowest_damping(self.recipe, self.grid))
+        least = ANY_PARTNER if self.is_blinded else self.least_damping
+        return max(least, lowest_damping(self.recipe, self.grid))
+
+    @cached_property
+    def is_blinded(self) -> bool:
+        """Whether a site of a finite chain blinds the RTM."""
+        kinds = set(self.grid.kinds[: self.recipe.chain.sites or 0])
+        return any(is_blinding(self.grid, site) for site in kinds)
 
     @cached_property
     def _actions(self) -> list[float]:

@@ -16,16 +16,10 @@ from torch_transverse.networks.space import Space
 
 
 class Halves(NamedTuple):
-    """A folded gate: the half [batch, in, leg, out] of each end, and the metric [batch, leg].
-
-    Attributes:
-        traces: For the message from each end, what [batch, leg, 1] a fully mixed site at the other
-            end does if it is traced out.
-    """
+    """A folded gate: the half [batch, in, leg, out] of each end, and the metric [batch, leg]."""
 
     ends: tuple[Tensor, Tensor]
     metric: Tensor
-    traces: tuple[Tensor, Tensor]
 
 
 class Lattice:
@@ -84,9 +78,7 @@ class Lattice:
         a, b = (
             self.space.fold(w).flatten(2, 3) * weights[:, None, :, None] for w in (first, second)
         )
-        metric, trace = self.space.signs(size) / weights**2, self.space.trace(self.recipe.dim)[0]
-        from_a, from_b = ((trace @ (w @ trace) * metric)[:, :, None] for w in (b, a))
-        return Halves((a, a if torch.equal(a, b) else b), metric, (from_a, from_b))
+        return Halves((a, a if torch.equal(a, b) else b), self.space.signs(size) / weights**2)
 
 
 def _numbered(keys: list[tuple[Any, ...]]) -> list[int]:

@@ -120,6 +120,47 @@ def test_a_long_bath_spares_the_first_steps(device):
     assert_allclose(values[:3, 0], problem.profile(2, "Z")[:, 0], rtol=0, atol=1e-5)
 
 
+def test_a_spin_without_a_field_does_not_blind_the_chain(device):
+    g = np.array([0.5] * 5 + [0] + [0.5] * 6)
+    quench = tt.Quench(tt.Ising(1, tt.PerSite(g)), "up", 0.25, device, sites=12)
+    with pytest.warns(tt.AccuracyWarning, match="two readings"):
+        result = run(quench, 20, 8)
+    errors = abs(result.values["Z"].cpu().numpy() - open_chain_z(1, g, 0.25, 20, 12))
+    assert errors[: round(result.trusted_until / 0.25) + 1].max() < 1e-2
+    with pytest.warns(tt.AccuracyWarning, match="blinds"):
+        tt.FiniteChain(quench, 4, "Z", tt.Truncation(64, method="rtm")).run()
+
+
+@pytest.mark.parametrize(
+    ("model", "state"),
+    [
+        (tt.Ising(1, tt.PerSite([0, 0.5])), "+"),
+        (tt.PXP(1), "neel"),
+        (tt.FermiHubbard(1, 4), "neel"),
+    ],
+)
+def test_a_conserved_operator_blinds_nothing_in_its_eigenstate(device, model, state):
+    finite = tt.FiniteChain(tt.Quench(model, state, 0.2, device, sites=6), 10)
+    assert not finite._solver.policy.is_blinded
+
+
+def test_a_broken_bond_leaves_a_free_chain_free(device):
+    J = np.array([1] * 5 + [0] + [1] * 5)
+    quench = tt.Quench(tt.Ising(tt.PerSite(J), 0.5), "up", 0.25, device, sites=12)
+    values = run(quench, 12, 8).values["Z"].cpu()
+    assert_allclose(values, open_chain_z(J, 0.5, 0.25, 12, 12), rtol=0, atol=3e-4)
+
+
+def test_pairs_are_checked_where_single_sites_show_nothing(device):
+    quench = tt.Quench(tt.XXZ(1, 1), "dimer", 0.4, device, sites=12)
+    gates, singlets = xxz_gates(1, 1, 0, 0.4, 12), dense.product_state([[0, 1, -1, 0]], 6)
+    with pytest.warns(tt.AccuracyWarning, match="a pair of sites"):
+        result = run(quench, 12, 8, "ZZ")
+    exact = Problem(quench, singlets, lambda index: gates).profile(12, "ZZ", 2)
+    errors = abs(result.values["ZZ"].cpu().numpy() - exact).max(1)
+    assert errors[: round(result.trusted_until / 0.4) + 1].max() < 1e-2 < errors.max()
+
+
 @pytest.mark.slow
 def test_further_passes_pay_in_a_free_chain(device):
     finite = tt.FiniteChain(

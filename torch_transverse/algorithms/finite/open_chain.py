@@ -17,16 +17,25 @@ from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.damping import MILD
 from torch_transverse.boundary.layout import PLAIN, Arranged, Layout
 from torch_transverse.boundary.measurement import Measurement
-from torch_transverse.boundary.readout import Window, neighbours, single_sites, window_trace
+from torch_transverse.boundary.readout import (
+    Window,
+    neighbours,
+    single_sites,
+    trace_distance,
+    window_trace,
+)
 from torch_transverse.boundary.strings import long_strings, string_values
 from torch_transverse.boundary.suitable import require_suitable
 from torch_transverse.boundary.truncation import Truncation
 from torch_transverse.models.observables import Observable
 from torch_transverse.networks.grid import Grid
 from torch_transverse.networks.recipe import Recipe
+from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Reading
 
 _SPARE = 2  # times the usual tip: how far beyond the light cone a gradient is followed
+_TRIPLES = 4  # about so many along the chain; each costs as much as one more cut
+_MOST_PAIR_MISMATCH = 1e-2  # it bounds the difference of every operator of norm 1
 
 Leads = tuple[Lead | None, Lead | None]
 
@@ -118,6 +127,13 @@ class OpenChain(Strip):
             }
         values = {name: profile.values(read) for name, profile in self.profiles.items()}
         faults = check_mismatch(0, mismatch)
+        for window in (w for w in state.densities if w.width == 3):
+            symptom = "two readings of a pair of sites differ by {}"
+            faults += check(0, self._pair_mismatch(state, window), _MOST_PAIR_MISMATCH, symptom)
+        if self.truncation.method == "rtm" and self.policy.is_blinded:
+            faults.append(
+                Fault(1, "a conserved operator of a site blinds the RTM (try method='auto')")
+            )
         if state.strings:
             faults += check_string(1, state.boundaries.dropped[0])
         values |= {name: read.clone() for name, read in state.strings.items()}
@@ -128,6 +144,16 @@ class OpenChain(Strip):
             now = {name: values[name][:, index] for name in self.observables}
             records.append(step_record(self.recipe, index, now, state.bond, discarded))
         return Reading(records, faults)
+
+    def _pair_mismatch(self, state: StripState, triple: Window) -> Tensor:
+        """How far [batch, step] the two pairs in three sites are from their own readings."""
+        read, trace = state.densities[triple], window_trace(self.grid, 1)
+        pairs = (
+            read.unflatten(2, (-1, len(trace))) @ trace,
+            trace @ read.unflatten(2, (len(trace), -1)),
+        )
+        own = (state.densities[Window(triple.site + n, 2)] for n in (0, 1))
+        return torch.maximum(*map(trace_distance, pairs, own))
 
     def _restore(self, densities: dict[Window, Tensor]) -> tuple[dict[Window, Tensor], Tensor]:
         """The user's density matrices of the windows and of each site, and the mismatch."""
@@ -166,11 +192,15 @@ def open_chain(
         k: Profile.of(k, o, grid, recipe) for k, o in observables.items() if k not in strings
     }
     read = [w for profile in profiles.values() for at in profile.windows for w in at.values()]
+    windows = neighbours(sites) + [window for window in read if window.width > 2]
+    if recipe.dim == 2 and any(window.width == 2 for window in read):
+        # A symmetry may leave single sites nothing to differ in, so some pairs are read twice.
+        windows += [Window(x, 3) for x in sites[: -2 : max(len(sites) // _TRIPLES, 1)]]
     solver = OpenChain(
         recipe,
         grid,
         truncation,
-        list(dict.fromkeys(neighbours(sites) + [w for w in read if w.width > 2])),
+        list(dict.fromkeys(windows)),
         known,
         MILD if known or strings else 0.0,  # they bring in histories that the probe has not seen
         arranged=Arranged(recipe, PLAIN),

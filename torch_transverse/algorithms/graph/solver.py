@@ -193,7 +193,7 @@ class Propagation(Solver[Messages]):
         self, state: Messages, node: int, edge: int | None, height: int, single: bool = False
     ) -> Star:
         """Up to a height. The gate of `edge` comes first in its row, whose gates commute."""
-        lattice, halves, traces, stretches = self.lattice, [], [], [list[Event]()]
+        lattice, halves, stretches = self.lattice, [], [list[Event]()]
         others = [(e, end) for e, end in lattice.graph._ends[node] if e != edge]
         tensors = [iter(state.distinct[state.places[2 * e + end]].tensors) for e, end in others]
         rounded = Tensor.float if single else Tensor.detach
@@ -212,9 +212,7 @@ class Propagation(Solver[Messages]):
                     stretches[-1].append(Event(matrix))
                 continue
             if edge is not None and (own := lattice.gate(row, edge)):
-                own_end = lattice.graph.edges[edge].index(node)
-                halves.append(rounded(own.ends[own_end]))
-                traces.append(rounded(own.traces[own_end]))
+                halves.append(rounded(own.ends[lattice.graph.edges[edge].index(node)]))
                 stretches.append([])
             for bond, (e, end) in enumerate(others):
                 if (gate := lattice.gate(row, e)) and (
@@ -225,7 +223,7 @@ class Propagation(Solver[Messages]):
                         "balc,bilo->baico", tensor, half.expand(len(tensor), -1, -1, -1)
                     )
                     stretches[-1].append(Event(rounded(matrix.flatten(3).flatten(1, 2)), bond))
-        return Star(rounded(lattice.bottom(node)), stretches, halves, traces, len(others))
+        return Star(rounded(lattice.bottom(node)), stretches, halves, len(others))
 
     def _metrics(self, edge: int, height: int) -> list[Tensor]:
         gates = (self.lattice.gate(row, edge) for row in self.lattice.rows[:height])

@@ -75,12 +75,9 @@ class Boundaries:
     @property
     def latest_discarded(self) -> Tensor:
         """The same at the `fresh` cuts of a strip."""
-        at_fresh = not self.cell and self.fresh
-        return (
-            torch.stack([self.dropped[x] for x in self.fresh]).amax(0)
-            if at_fresh
-            else self.discarded
-        )
+        if self.cell or not self.fresh:
+            return self.discarded
+        return torch.stack([self.dropped[cut] for cut in self.fresh]).amax(0)
 
     @cached_property
     def most_discarded(self) -> float:
@@ -118,9 +115,8 @@ class Boundaries:
             columns = [grid.with_traces(column, x) for x, column in enumerate(columns, site)]
             if width == 2 and left is right and grid.symmetric:  # one side's work serves both
                 columns[0] = columns[1].mirrored()
-            spacing = spacing_for(
-                columns, max(left.bond_dim, right.bond_dim), grid.sites is not None
-            )
+            bond = max(left.bond_dim, right.bond_dim)
+            spacing = spacing_for(columns, bond, finite=grid.sites is not None)
             left, right = (b.padded(height, columns[0].bottom) for b in (left, right))
             found = Environments(left, columns, right, spacing)
         if keep:
@@ -145,6 +141,7 @@ class Boundaries:
         return self._with(taken, {}) if side == "left" else self._with({}, taken)
 
     def _with(self, lefts: dict[int, Boundary], rights: dict[int, Boundary]) -> "Boundaries":
+        """With some new boundaries, and their mirror images."""
         if self.mirror is not None:
             images = [{self.mirror - cut: b for cut, b in side.items()} for side in (rights, lefts)]
             lefts, rights = images[0] | lefts, images[1] | rights
@@ -169,7 +166,7 @@ class Boundaries:
         made: dict[tuple[int, int | None], Boundary] = {}
 
         def mapped(boundary: Boundary, cut: int) -> Boundary:
-            if (key := (id(boundary), self.cell and cut)) not in made:
+            if (key := (id(boundary), cut if self.cell else None)) not in made:
                 made[key] = function(boundary, cut)
             return made[key]
 

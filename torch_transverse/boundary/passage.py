@@ -109,7 +109,7 @@ class Passage:
             tensors[t] = tensors[t].repeat(1, 1, leg, 1)
             right = right._replace(tensors=tensors)
         bond = max(right.bond_dim, dressed.boundary.bond_dim)
-        spacing = spacing_for(columns, bond, self.grid.sites is not None)
+        spacing = spacing_for(columns, bond, finite=self.grid.sites is not None)
         return Environments(dressed.boundary, columns, right, spacing)
 
     def read(self, dressed: Dressed, environments: Environments) -> Tensor:

@@ -77,9 +77,8 @@ class Grid:
             for layer in dict.fromkeys(self.layers)
             for x in range(layer.cell)
         ]
-        return all(are_equal(a.detach(), b.detach()) for a, b in ends) and all(
-            starmap(_same, mirrors)
-        )
+        have_equal_ends = all(are_equal(a.detach(), b.detach()) for a, b in ends)
+        return have_equal_ends and all(starmap(_same, mirrors))
 
     @cached_property
     def is_own_mirror_image(self) -> bool:

@@ -66,11 +66,10 @@ class Background(Solver[BackgroundState]):
             stalled = depth >= _STALL_DEPTH and not changes[-1] < FALLING * changes[0]
             settled = changes[-1] <= max(rounding, float(new.discarded.min()))
             settled = settled or stalled or depth >= DEEPEST
+        # Another layout is left by way of cut 0, which every second generation renews.
         if settled and (0 in new.fresh or self._arranged.layout.is_plain):
-            lowered = new.single
-            return BackgroundState(
-                generation, (self._in_given_layout(new),), changes, True, lowered
-            )
+            final = self._in_given_layout(new)
+            return BackgroundState(generation, (final,), changes, True, lowered=new.single)
         return BackgroundState(generation, history, changes)
 
     def status(self, state: BackgroundState) -> Status:
@@ -112,7 +111,7 @@ class Background(Solver[BackgroundState]):
         right = translate("right")
         left = right if given.symmetric else translate("left")
         first = replace(grown, lefts={0: left}, rights={0: right}, cell=given.cell, fresh=(0,))
-        first = replace(first, resolved=())
+        first = replace(first, resolved=())  # it counts the layers of the other network
         first = self.policy.damped(first, given.height) if first.full else first
         new = _next_generation(self.policy, first, given.height)
         new = replace(new, dropped=grown.dropped | new.dropped)

@@ -159,7 +159,7 @@ class OpenChain(Strip):
         """The user's density matrices of the windows and of each site, and the mismatch."""
         sites, mismatch = single_sites([densities[w] for w in neighbours(self.sites)], self.grid)
         steps, trace, arranged = range(self.steps + 1), window_trace(self.grid, 1), self.arranged
-        windows = {w: read.clone() for w, read in densities.items()}
+        windows = {w: read.clone() for w, read in densities.items()}  # out of inference mode
         windows |= {Window(x, 1): sites[:, :, x] for x in self.sites if not arranged.has_tail(x)}
         restored = {
             window: arranged.restored(read, window, steps, self.grid.space)

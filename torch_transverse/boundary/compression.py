@@ -63,10 +63,11 @@ def compress_pair(
         symmetric: Whether the two are mirror images, so that one vector stands for both.
     """
     left, right = environments.columns
-    products = [Product(left.mirrored(), environments.left), Product(right, environments.right)]
-    products = products[symmetric and truncation.method != "rtm" :]
+    products = [Product(right, environments.right, environments.outers)]
+    if not symmetric or truncation.method == "rtm":
+        products.insert(0, Product(left.mirrored(), environments.left, environments.outers))
     if truncation.method == "rdm":
-        parts = [compress_alone(*product, truncation, guide) for product in products]
+        parts = [compress_alone(p.column, p.vector, truncation, guide) for p in products]
         vectors, shares = [part.vectors[0] for part in parts], [part.shares for part in parts]
         resolved = tuple(t for t in parts[0].resolved if t in parts[-1].resolved)
         return Compressed(vectors, parts[-1].weights, torch.stack(shares).amax(0), resolved)

@@ -18,7 +18,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_transverse.boundary.boundary import Boundary
 from torch_transverse.boundary.exits import Exits
-from torch_transverse.boundary.split_gates import through_outer
+from torch_transverse.boundary.split_gates import Outers, through_outer
 from torch_transverse.linalg.unformed import Matrix, Wide, formed, times
 from torch_transverse.networks.column import Column
 
@@ -28,6 +28,7 @@ class Product(NamedTuple):
 
     column: Column
     vector: Boundary
+    outers: Outers | None = None
 
 
 class Cut(NamedTuple):
@@ -80,14 +81,14 @@ def descend(
     idles = [carry.new_ones(len(carry), 1, 1) for carry in carries]
     tensors: list[list[Tensor]] = [[] for _ in products]
     norms: list[list[Tensor]] = [[] for _ in products]
-    cuts, exits = [], [Exits(*product) if product.column.exits else None for product in products]
+    cuts, exits = [], [Exits(p.column, p.vector) if p.column.exits else None for p in products]
     for t in reversed(range(height)):
         carries = [e.joined(t + 1, c, n) if e else c for e, c, n in zip(exits, carries, norms)]
         blocks = [_block(product, t, carry) for product, carry in zip(products, carries)]
         blocks = blocks if unformed else list(map(formed, blocks))
         new = cut(t, blocks) if t else Cut(list(map(formed, blocks)), [], carries[0])
         cuts.append(new._replace(carries=[], tensors=[]))
-        for side, (column, vector) in enumerate(products):
+        for side, (column, vector, outers) in enumerate(products):
             carry, halves = new.carries[side], column.blocks[t].halves
             if t and column.traces:
                 trace = column.traces[0][t]
@@ -95,7 +96,7 @@ def descend(
                     blocks[side], carry, new.tensors[side], trace, idles[side]
                 )
             if halves and not halves.left_first:
-                carry = through_outer(column.blocks[t], vector.tensors[t], carry)
+                carry = through_outer(column.blocks[t], vector.tensors[t], carry, outers)
             carry = carry if t else torch.bmm(column.bottom[:, None], carry)
             norm = vector_norm(carry, dim=(1, 2), keepdim=True)
             norms[side].append(norm := norm.masked_fill(norm == 0, 1) if exits[side] else norm)
@@ -105,7 +106,7 @@ def descend(
             carries[side] = carry / norm
 
     vectors = []
-    for (column, vector), made, scales, ends in zip(products, tensors, norms, exits):
+    for (column, vector, _), made, scales, ends in zip(products, tensors, norms, exits):
         if ends:
             vectors.append(ends.boundary(made[::-1], scales))
             continue
@@ -144,7 +145,7 @@ def _block(product: Product, t: int, carry: Tensor) -> Matrix:
     tensor = product.vector.tensors[t]
     if block.halves and not (block.halves.left_first and block.is_small):
         if block.halves.left_first:
-            carry = through_outer(block, tensor, carry)
+            carry = through_outer(block, tensor, carry, product.outers)
         wide = Wide(block.inner, carry.reshape(batch, -1, block.inner.shape[3], future))
         return formed(wide) if wide.is_worth_forming else wide
     x = torch.bmm(tensor.flatten(1, 2), carry.reshape(batch, tensor.shape[3], -1))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torch_transverse.boundary.boundary import Boundary
-from torch_transverse.boundary.split_gates import lifted, lifted_alone
+from torch_transverse.boundary.split_gates import Outers, lifted, lifted_alone
 from torch_transverse.machine.memory import environment_spacing
 from torch_transverse.networks.column import Block, Column, kron
 
@@ -39,6 +39,7 @@ class Environments:
         self._recent = {0: self._held[0]}  # the stretch above one held environment
         self._below_gate: dict[int, Tensor] = {}  # for the layers of the stretches in hand
         self._norms: list[Tensor] = []
+        self.outers: Outers = {}  # none are kept if the memory is short
 
     def past(self, height: int) -> Tensor:
         """The environment of the first `height` layers, at unit norm if there are any."""
@@ -121,7 +122,8 @@ class Environments:
         if len(blocks) != 2 or blocks[0].halves is None or blocks[1].halves is None:
             return extend(past, self.left.tensors[t], blocks, self.right.tensors[t])
         on_left, on_right = self.left.tensors[t], self.right.tensors[t]
-        self._below_gate[t], past = lifted(past, blocks[0].mirrored, on_left, blocks[1], on_right)
+        sides, kept = (blocks[0].mirrored, on_left, blocks[1], on_right), self.outers
+        self._below_gate[t], past = lifted(past, *sides, kept if self.spacing == 1 else {})
         return past.view(past.shape[0], on_left.shape[3], -1)
 
     def _climb(self, t: int) -> None:

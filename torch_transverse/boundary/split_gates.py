@@ -19,19 +19,23 @@ from torch_transverse.networks.column import Block
 
 _GATES: WeakKeyDictionary[Block, WeakKeyDictionary[Block, Tensor]] = WeakKeyDictionary()
 
+# The products of outer halves with tensors, which the way up keeps for the way down.
+Outers = dict[tuple[Block, Tensor], Tensor]
 
-def outer(block: Block, tensor: Tensor) -> Tensor:
+
+def outer(block: Block, tensor: Tensor, known: Outers | None = None) -> Tensor:
     """A block's outer half with a boundary's tensor, as [batch, (bond, in), (bond, out)]."""
-    return _product(block, tensor).mT.flatten(3).flatten(1, 2)
+    product = known.pop((block, tensor), None) if known else None
+    return (_product(block, tensor) if product is None else product).mT.flatten(3).flatten(1, 2)
 
 
-def through_outer(block: Block, tensor: Tensor, carry: Tensor) -> Tensor:
+def through_outer(block: Block, tensor: Tensor, carry: Tensor, known: Outers | None) -> Tensor:
     """That matrix times a carry [batch, (bond, out), k]."""
     if block.acts_on is None:
-        return torch.bmm(outer(block, tensor), carry)
+        return torch.bmm(outer(block, tensor, known), carry)
     (before, size, after), (batch, _, k) = block.acts_on, carry.shape
     carry = carry.reshape(batch, -1, before, size, after * k).transpose(2, 3)
-    carry = torch.bmm(outer(block.on_part, tensor), carry.reshape(batch, -1, before * after * k))
+    carry = outer(block.on_part, tensor, known) @ carry.reshape(batch, -1, before * after * k)
     return carry.view(batch, -1, size, before, after * k).transpose(2, 3).reshape(batch, -1, k)
 
 
@@ -41,7 +45,7 @@ def _product(block: Block, tensor: Tensor) -> Tensor:
 
 
 def lifted(
-    past: Tensor, left: Block, on_left: Tensor, right: Block, on_right: Tensor
+    past: Tensor, left: Block, on_left: Tensor, right: Block, on_right: Tensor, kept: Outers
 ) -> tuple[Tensor, Tensor]:
     """The environment [batch, (bond, vertical), (vertical, bond)] below the gate, and above all.
 
@@ -50,14 +54,17 @@ def lifted(
     Args:
         on_left: The left boundary's tensor.
         on_right: The right one's.
+        kept: Where the products of wide halves go.
     """
     if right.acts_on is None:
-        return _lifted(past, left, on_left, right, on_right, 1)
+        return _lifted(past, left, on_left, right, on_right, kept, 1)
     # The other parts of both sites only look on, and so move to the front, next to the batch.
     (before, size, after), batch = right.acts_on, len(past)
     legs = past.reshape(batch, on_left.shape[1], before, size, after, before, size, after, -1)
     legs = legs.permute(0, 2, 4, 5, 7, 1, 3, 6, 8)
-    both = _lifted(legs, left.on_part, on_left, right.on_part, on_right, (before * after) ** 2)
+    both = _lifted(
+        legs, left.on_part, on_left, right.on_part, on_right, kept, (before * after) ** 2
+    )
     assert left.halves and right.halves
     bonds = [on_left.shape[1 if left.halves.left_first else 3], on_left.shape[3]]
     below, above = (
@@ -70,12 +77,20 @@ def lifted(
 
 
 def _lifted(
-    past: Tensor, left: Block, on_left: Tensor, right: Block, on_right: Tensor, copies: int
+    past: Tensor,
+    left: Block,
+    on_left: Tensor,
+    right: Block,
+    on_right: Tensor,
+    kept: Outers,
+    copies: int,
 ) -> tuple[Tensor, Tensor]:
     """The same for so many `copies` of an environment, which follow the batch axis."""
     assert left.halves and right.halves
     b, gate = _product(right, on_right), _gate(left, right)
     a = b if left is right and on_left is on_right else _product(left, on_left)
+    if right.shape[2] > right.shape[0]:
+        kept |= {(left, on_left): a, (right, on_right): b}
     batch, rows, columns = b.shape[0], a.shape[1] * a.shape[2], b.shape[1] * b.shape[2]
     a = a.mT.reshape(batch, rows, -1).mT  # from (bond, in) to (bond, out)
     b = b.transpose(1, 2).reshape(batch, columns, -1)  # from (in, bond) to (out, bond)

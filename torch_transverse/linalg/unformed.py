@@ -51,9 +51,10 @@ def times(matrix: Matrix | Factored, x: Tensor) -> Tensor:
     if isinstance(matrix, Factored):
         return matrix.left.flatten(1, -2) @ (matrix.right.flatten(1, -2).mT @ x)
     (half, carry), (batch, _, count) = matrix, x.shape
-    y = half.mT.flatten(1, 2) @ x.reshape(batch, half.shape[2], -1)  # [(i o), (k count)]
-    y = carry.flatten(2)[:, None] @ y.view(batch, half.shape[1], -1, count)  # [i, a, count]
-    return y.transpose(1, 2).reshape(batch, -1, count)
+    x = x.mT.reshape(batch, count, half.shape[2], -1)  # a QR leaves its columns in this order
+    y = half.mT.flatten(1, 2)[:, None] @ x  # [count, (i o), k]
+    y = carry.flatten(2) @ y.view(batch, count * half.shape[1], -1).mT  # [a, (count i)]
+    return y.view(batch, -1, count, half.shape[1]).mT.reshape(batch, -1, count)
 
 
 def transpose_times(matrix: Matrix | Factored, y: Tensor) -> Tensor:
@@ -63,10 +64,9 @@ def transpose_times(matrix: Matrix | Factored, y: Tensor) -> Tensor:
     if isinstance(matrix, Factored):
         return times(Factored(matrix.right, matrix.left), y)
     (half, carry), (batch, _, count) = matrix, y.shape
-    y = y.reshape(batch, carry.shape[1], -1, count).transpose(1, 2)
-    x = carry.flatten(2).mT[:, None] @ y  # [i, (o k), count]
-    x = half.transpose(1, 2).flatten(2) @ x.view(batch, -1, carry.shape[3] * count)
-    return x.view(batch, -1, count)
+    y = y.reshape(batch, carry.shape[1], -1, count).transpose(1, 3).flatten(1, 2)
+    x = (y @ carry.flatten(2)).view(batch, count, -1, carry.shape[3])  # [count, (i o), k]
+    return (half.transpose(1, 2).flatten(2)[:, None] @ x).view(batch, count, -1).mT
 
 
 def sample(matrix: Matrix, count: int) -> Tensor:

@@ -93,7 +93,8 @@ def environment_spacing(
     environment = bond**2 * vertical * (1 + split)
     beside = 2 * math.isqrt(vertical) if split else vertical
     working = bond**2 * leg * (2 * height + 3 * beside)  # the new vectors, and one contraction
-    whole = (working + height * environment) * len(like) * like.element_size()
+    kept = 2 * bond**2 * vertical * (split and leg**2 > vertical)  # products of wide outer halves
+    whole = (working + height * (environment + kept)) * len(like) * like.element_size()
     if whole < _SMALL or whole < available(like.device) / 2:
         return 1
     sparse = math.isqrt(height) + 1

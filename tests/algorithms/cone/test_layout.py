@@ -115,3 +115,14 @@ def test_hubbard_chain(device):
     ours = tt.LightCone(quench, 2, spin, tt.Truncation(16))
     close(ours.run().values["Sz"], tt.TEBD(quench, 2, spin, AMPLE).run().values["Sz"], 1e-6)
     assert ours._solver.grid.symmetric
+
+
+def test_the_vectors_of_a_turned_brickwork_that_is_not_merged(device):
+    """Jumps keep the half steps apart, so every second layer has no gate at cut 0."""
+    quench = tt.Quench(tt.XXZ(1, 0.5), "neel", 0.2, device, jumps=[0.3 * Z])
+    cone, plain = (
+        tt.LightCone(quench, 2, "Z", tt.Truncation(300, method=m)) for m in ("auto", "rdm")
+    )
+    cone.run(), plain.run()
+    assert found(cone) == (True, True, False)
+    assert torch.allclose(cone.right.dense(), plain.right.dense(), atol=1e-7)

@@ -95,7 +95,7 @@ class Background(Solver[BackgroundState]):
     def _growing(self) -> Policy:
         recipe = self._arranged.recipe
         grid = self.grid if self._arranged.layout.is_plain else recipe.folded()
-        return replace(self.policy, recipe=recipe, grid=grid, sectors=True)
+        return replace(self.policy, recipe=recipe, grid=grid)
 
     def _in_given_layout(self, grown: Boundaries) -> Boundaries:
         """The pair at cut 0 is translated, and one more generation gives the other cut's."""

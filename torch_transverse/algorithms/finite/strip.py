@@ -164,9 +164,10 @@ class Strip(Solver[StripState]):
         cuts = self.sites[:0:-1] if turn % 2 else self.sites[1:]
         visit = Visit(cuts[index], "right" if turn % 2 else "left", paired=turn > 0)
 
-        # Boundaries that will only serve as partners need not be alike ahead of them.
-        ahead = 0 if turn == 0 and self.policy.uses_rtm(boundaries) else state.depth
-        labels = self._labels_of(2, state.depth, ahead)
+        if turn == 0 and self.policy.uses_rtm(boundaries):  # mere partners need be less alike
+            labels = self._labels_of(2, state.depth and state.depth // 2, 0)
+        else:
+            labels = self._labels_of(2, state.depth, state.depth)
         places = first_places(labels[cut - 1] for cut in cuts)
         stop = next((n for n in range(index, count) if places[n] == n), count)
         if stop > index:

@@ -317,12 +317,13 @@ def test_a_named_method_reads_back_once_for_each_bond(method, h):
     assert 0 < short <= 10 + 12 and tall - short <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "state"),
     [
         (tt.Ising(1, 0.7), "up"),
         (tt.Ising(1, 0.7, [0.3, 0.5]), "neel"),
-        pytest.param(tt.XXZ(1, 0.5), "neel", marks=pytest.mark.slow),
+        (tt.XXZ(1, 0.5), "neel"),
     ],
 )
 def test_a_sweep_at_a_full_bond_reads_back_once(monkeypatch, model, state):

@@ -99,6 +99,7 @@ def test_a_batch_equals_its_members_in_either_precision(device):
     close(single, torch.stack(members), 2e-4)
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_pairs(device):
     # Each pair has the RTM diag(3, -1) / 2, and the overlap per pair is far below the norms.
     first, second = np.eye(2)[None], np.eye(2)[..., None]

@@ -19,6 +19,7 @@ def product(model, labels):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("charges", [("N", "Sz"), (None, None)])
 def test_the_t_j_chain(device, charges):
     options = {"L": 4, "bc_MPS": "infinite", "t": 1, "J": 0.6, "mu": 0.2}

@@ -19,7 +19,8 @@ def assert_within_bars(result, name, exact):
     assert result.converged and (error <= result.errors[name].numpy(force=True)).all()
 
 
-@pytest.mark.parametrize("steps", [40, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [40, 100])
 def test_the_revivals_of_pxp(device, steps):
     quench = tt.Quench(tt.PXP(omega=1), "neel", 0.1, device)
     result = tt.converge(quench, steps, ["N", "NN"], tol=1e-3, trotter=True)

@@ -124,6 +124,7 @@ def test_finite_chains(device, name, sites, mixed, algorithm):
     assert abs(values["energy"][-1] - energy / sites) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cluster", "j1j2", "matrix"])
 def test_converge_to_continuous_time(device, name):
     terms, matrices = CASES[name]

@@ -58,6 +58,7 @@ def test_member_of_low_rank_stays_exact_beside_a_full_one(device, state, h):
     close(together[0], alone, 1e-10)
 
 
+@pytest.mark.slow
 def test_member_of_nearly_low_rank_is_not_pruned_in_the_damped_gauge(device):
     quench = tt.Quench(tt.Ising(1, [0.02, 1.0]), "up", 0.1, device)
     result = tt.LightCone(quench, 60, "Z", tt.Truncation(22)).run()

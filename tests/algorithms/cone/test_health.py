@@ -30,9 +30,8 @@ def test_small_losses_that_add_up_to_a_percent_warn(device, bond):
     assert errors[:trusted].max() < 6e-3 < errors.max() and trusted > 20
 
 
-@pytest.mark.parametrize(
-    ("steps", "bond"), [(120, 8), pytest.param(300, 24, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("steps", "bond"), [(120, 8), (300, 24)])
 def test_a_long_run_warns_in_time(device, steps, bond):
     quench = tt.Quench(tt.Ising(1, 0.7), "up", 0.2, device)
     errors, trusted = errors_and_trust(quench, steps, "Z", bond, exact_z(1, 0.7, 0.2, steps))

@@ -64,6 +64,7 @@ def test_symmetries_are_found_in_any_basis_and_change_no_value(device, name, see
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_rotated_ising_chain_is_as_accurate_and_as_narrow(device, seed):
     quench, paulis = typed(seed, -kron(X, X), -1.3 * Z, [UP], device=device)

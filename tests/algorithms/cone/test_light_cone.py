@@ -115,6 +115,7 @@ def test_decaying_couplings(device):
     close(result.values["Z"], np.cos(angles).prod(1) ** 2, 1e-3)
 
 
+@pytest.mark.slow
 def test_slowly_decaying_couplings_keep_the_cone_growing(device):
     quench = tt.Quench(tt.LongRange(decaying=[(-0.05, X, X, 0.95)]), "up", 0.05, device)
     angles = 0.1 * np.outer(0.05 * np.arange(13), 0.95 ** np.arange(600))
@@ -122,6 +123,7 @@ def test_slowly_decaying_couplings_keep_the_cone_growing(device):
     close(result.values["Z"], np.cos(angles).prod(1) ** 2, 5e-4)
 
 
+@pytest.mark.slow
 def test_quiet_stretch_of_a_long_cell_does_not_end_the_cone(device):
     """The sites near the observable are in an eigenstate, so the first columns change nothing."""
     states = [[1, 0]] * 6 + [[1, 1]] + [[1, 0]] * 5

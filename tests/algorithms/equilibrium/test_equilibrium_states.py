@@ -28,7 +28,8 @@ def measured(model, state, observable, device):
     )
 
 
-@pytest.mark.parametrize("steps", [12, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [12, 60])
 @pytest.mark.parametrize(("g", "beta"), [(1.3, 0.8), (1.6, np.inf)])
 def test_a_quench_from_equilibrium(device, g, beta, steps):
     model = tt.Ising(1, g)

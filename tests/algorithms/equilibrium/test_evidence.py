@@ -26,7 +26,8 @@ def blockaded_ring(sites):
     return eigsh(coo_array((np.ones(len(flips)), np.array(flips).T)), 1, which="SA")[0][0] / sites
 
 
-@pytest.mark.parametrize("constraint", [1e6, pytest.param(1e9, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("constraint", [1e6, 1e9])
 def test_a_large_constraint_does_not_pass_for_convergence(device, constraint):
     model = tt.Hamiltonian([(1, "X"), (constraint, "NN")], site="rydberg")
     state = tt.ground_state(model, device=device)
@@ -142,6 +143,7 @@ def test_both_sides_of_a_transition_of_first_order(device, rung):
     assert abs(state.energy - min(rung / 4 + haldane, -3 * rung / 4)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_rival_that_the_bond_holds_back_is_told(device):
     """A Heisenberg chain, and a third level that lies just above its energy."""
     bond = sum(np.kron(s, s) for s in (np.pad(s, (0, 1)) for s in dense.spin_matrices(0.5)))

@@ -25,6 +25,7 @@ def test_spin_in_the_xx_chain_is_ballistic(device):
     assert_allclose(result.susceptibility.cpu(), 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("charge", ["N", "energy"])
 def test_free_fermions_at_a_temperature(device, charge):
     """Each mode carries its charge at its velocity for ever."""
@@ -61,6 +62,7 @@ def test_energy_diffusion(device, steps):
     assert abs(result.susceptibility - (1 + 1.4**2 + 0.9045**2)) < 1e-12
 
 
+@pytest.mark.slow
 def test_dephasing_makes_the_xx_chain_diffusive_with_error_bars(device, tmp_path):
     quench = tt.Quench(tt.XXZ(1, 0), HOT, 0.05, device, jumps=[0.5 * Z])
     result = tt.transport(quench, "Sz", 20, tol=1e-4)
@@ -109,6 +111,7 @@ def test_what_has_no_transport_is_refused(quench, charge, message):
         tt.transport(quench(), charge, 2)
 
 
+@pytest.mark.slow
 def test_the_spectrum_of_the_xx_chain(device, tmp_path):
     k, omega = np.linspace(-np.pi, np.pi, 9), np.linspace(-np.pi, np.pi, 200, endpoint=False) * 5
     result = tt.structure_factor(
@@ -126,6 +129,7 @@ def test_the_spectrum_of_the_xx_chain(device, tmp_path):
     assert result.plot().get_xlabel() == "k" and "omega" in repr(result)
 
 
+@pytest.mark.slow
 def test_the_signs_of_k_and_omega(device):
     """One particle in an empty chain has the energy -2|t| cos(k + φ) - mu."""
     quench = tt.Quench(tt.Fermions(0.5 * np.exp(0.6j), mu=-1), "0", 0.1, device)
@@ -136,6 +140,7 @@ def test_the_signs_of_k_and_omega(device):
     assert_allclose(result.omega[result.values.argmax(1)].cpu(), energies, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [0.6, np.inf])
 def test_the_spectrum_of_an_ising_chain_in_equilibrium(device, beta):
     """Z makes and scatters pairs of Bogoliubov modes."""

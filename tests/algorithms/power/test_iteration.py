@@ -9,6 +9,7 @@ from tests.oracles.free_fermions import exact_rate, exact_z
 pytestmark = pytest.mark.filterwarnings("error::torch_transverse.AccuracyWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["from_initial", "from_final"])
 @pytest.mark.parametrize("method", ["rdm", "rtm", "rtm_sym", "rtm_eig"])
 def test_each_truncation_finds_the_rate_beyond_a_cusp(method, direction, device):

@@ -93,6 +93,7 @@ def test_the_open_chain_has_another_branch(device):
         assert not solved(device, 0.5, 15, boundary="open", **arguments).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["up", "neel"])
 def test_members_of_a_batch_take_their_own_branches(state, device):
     couplings = [0, 0.2, 0.5, 0.8, 1, 1.4]

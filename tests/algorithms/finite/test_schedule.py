@@ -164,7 +164,7 @@ def test_pairs_are_checked_where_single_sites_show_nothing(device):
 @pytest.mark.slow
 def test_further_passes_pay_in_a_free_chain(device):
     finite = tt.FiniteChain(
-        tt.Quench(tt.Ising(1, 1.3), "up", 0.1, device, sites=21), 100, "Z", tt.Truncation(16)
+        tt.Quench(tt.Ising(1, 1.3), "up", 0.1, device, sites=21), 100, "Z", tt.Truncation(18)
     )
     errors = abs(finite.run().values["Z"].cpu().numpy() - open_chain_z(1, 1.3, 0.1, 100, 21))
     assert finite._position.state.mismatches and errors[:50].max() < 1e-3 and errors.max() < 1e-2

@@ -16,7 +16,7 @@ from torch_transverse.runtime.health import Fault, check
 _MOST_ERROR, _MOST_DRIFT, _MOST_LOSS = 1e-2, 5e-2, 1e-3
 _MOST_STRING = 4e-5  # a long string errs by up to 2.5 times the root of the share dropped
 # The typical error is right within a factor of three: `python -m benchmarks.error_bars`.
-_FACTOR, _MOST_TYPICAL = 0.54, 2.2e-3
+_FACTOR, _MOST_TYPICAL = 0.54, 1.9e-3
 
 
 @dataclass(frozen=True, eq=False)

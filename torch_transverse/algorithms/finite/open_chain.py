@@ -34,6 +34,7 @@ from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Reading
 
 _SPARE = 2  # times the usual tip: how far beyond the light cone a gradient is followed
+_LEAST_DAMPING = 0.04  # every sweep has the full height, and at 0.011 a free chain has blown up
 _TRIPLES = 4  # about so many along the chain; each costs as much as one more cut
 _MOST_PAIR_MISMATCH = 1e-2  # it bounds the difference of every operator of norm 1
 
@@ -202,7 +203,7 @@ def open_chain(
         truncation,
         list(dict.fromkeys(windows)),
         known,
-        MILD if known or strings else 0.0,  # they bring in histories that the probe has not seen
+        MILD if known or strings else _LEAST_DAMPING,  # they bring in histories of their own
         arranged=Arranged(recipe, PLAIN),
         attached=leads,
         profiles=profiles,

@@ -237,7 +237,7 @@ class Strip(Solver[StripState]):
     def _needs_another_pass(self, state: StripState) -> bool:
         """Whether the readings err by more than the bond explains, and a pass still helps.
 
-        The partners are then to blame. In a free chain, better ones lower the error a hundredfold.
+        The partners are then to blame. In a free chain, better ones lower the error tenfold.
         """
         if not (self.windows and self.policy.uses_rtm(state.boundaries)):
             return False

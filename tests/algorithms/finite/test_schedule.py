@@ -1,5 +1,7 @@
 """The passes over a finite chain: what they share, and what a long run leaves of early steps."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -166,8 +168,13 @@ def test_further_passes_pay_in_a_free_chain(device):
     finite = tt.FiniteChain(
         tt.Quench(tt.Ising(1, 1.3), "up", 0.1, device, sites=21), 100, "Z", tt.Truncation(18)
     )
-    errors = abs(finite.run().values["Z"].cpu().numpy() - open_chain_z(1, 1.3, 0.1, 100, 21))
-    assert finite._position.state.mismatches and errors[:50].max() < 1e-3 and errors.max() < 1e-2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tt.AccuracyWarning)  # the last steps may be refused
+        result = finite.run()
+    errors = abs(result.values["Z"].cpu().numpy() - open_chain_z(1, 1.3, 0.1, 100, 21))
+    trusted = round(result.trusted_until / 0.1)
+    assert finite._position.state.mismatches and errors[:50].max() < 1e-3
+    assert trusted > 50 and errors[: trusted + 1].max() < 1e-2
 
 
 @pytest.mark.slow

@@ -121,13 +121,13 @@ class OpenChain(Strip):
     def read(self, state: StripState, known: int) -> Reading:
         if not state.finished:
             return Reading()
-        read, mismatch = self._restore(state.densities)
+        read = self._restore(state.densities)
         if self.sensitivity is not None:
             read |= {
                 window: read[window] + zeros for window, zeros in self.sensitivity.zeros.items()
             }
         values = {name: profile.values(read) for name, profile in self.profiles.items()}
-        faults = check_mismatch(0, mismatch)
+        faults = check_mismatch(0, self.mismatch(state))
         for window in (w for w in state.densities if w.width == 3):
             symptom = "two readings of a pair of sites differ by {}"
             faults += check(0, self._pair_mismatch(state, window), _MOST_PAIR_MISMATCH, symptom)
@@ -156,9 +156,9 @@ class OpenChain(Strip):
         own = (state.densities[Window(triple.site + n, 2)] for n in (0, 1))
         return torch.maximum(*map(trace_distance, pairs, own))
 
-    def _restore(self, densities: dict[Window, Tensor]) -> tuple[dict[Window, Tensor], Tensor]:
-        """The user's density matrices of the windows and of each site, and the mismatch."""
-        sites, mismatch = single_sites([densities[w] for w in neighbours(self.sites)], self.grid)
+    def _restore(self, densities: dict[Window, Tensor]) -> dict[Window, Tensor]:
+        """The user's density matrices of the windows and of each site."""
+        sites, _ = single_sites([densities[w] for w in neighbours(self.sites)], self.grid)
         steps, trace, arranged = range(self.steps + 1), window_trace(self.grid, 1), self.arranged
         windows = {w: read.clone() for w, read in densities.items()}  # out of inference mode
         windows |= {Window(x, 1): sites[:, :, x] for x in self.sites if not arranged.has_tail(x)}
@@ -170,7 +170,7 @@ class OpenChain(Strip):
         for x in filter(arranged.has_tail, self.sites[::2]):
             pair = restored[Window(x, 2)].unflatten(2, (len(trace), -1))
             restored |= {Window(x, 1): pair @ trace, Window(x + 1, 1): trace @ pair}
-        return restored, mismatch
+        return restored
 
 
 def open_chain(

@@ -22,7 +22,7 @@ from torch import Tensor
 from torch_transverse.algorithms.cone.settling import reading_noise, typical_error, width_tolerance
 from torch_transverse.algorithms.cone.shape import USUAL_TIP, Shape
 from torch_transverse.boundary.boundaries import Boundaries
-from torch_transverse.boundary.damping import weakest_weight
+from torch_transverse.boundary.damping import MILD, weakest_weight
 from torch_transverse.boundary.environments import Environments, spacing_for
 from torch_transverse.boundary.layout import PLAIN, Layout
 from torch_transverse.boundary.policy import Policy, Visit
@@ -41,6 +41,7 @@ from torch_transverse.runtime.health import Fault, check
 from torch_transverse.runtime.solver import Solver, Status
 
 _MOST_MISMATCH = 3e-3  # errors are mostly within a factor of three of the mismatch
+_HIDDEN = 10  # under strong damping, free chains err by 7 to 30 times the bare mismatch
 _FALLING = 1 / 2  # a change that keeps more than this share of itself has stopped falling
 _PAIR_NOISE = 100  # times the typical error of one site: a bound for the noise in a pair's reading
 _MARGIN = 2  # sites: a depth is enough if one that is less by a brickwork's period would have been
@@ -136,8 +137,9 @@ class Strip(Solver[StripState]):
         return cuts * (2.5 if start.boundaries.mirror is None else 1.5)
 
     def mismatch(self, state: StripState) -> Tensor:
-        """How far [batch, step] two readings of one site differ."""
-        return single_sites([state.densities[w] for w in neighbours(self.sites)], self.grid)[1]
+        """How far [batch, step] two readings of one site differ, with what damping hides."""
+        seen = single_sites([state.densities[w] for w in neighbours(self.sites)], self.grid)[1]
+        return seen * _HIDDEN if state.boundaries.damping < MILD else seen
 
     @cached_property
     def _first_depth(self) -> int | None:

@@ -262,7 +262,8 @@ class Strip(Solver[StripState]):
             for less in (depth - _MARGIN, depth - 2 * _MARGIN)
         )
         error = typical_error(self.policy, state.boundaries, self._loss(state))
-        tolerance = self.mismatch(state).amax(1).maximum(width_tolerance(error))
+        bare_mismatch = single_sites(read.unbind(), self.grid)[1]
+        tolerance = bare_mismatch.amax(1).maximum(width_tolerance(error))
         if self.policy.uses_rtm(state.boundaries):
             # What an edge does falls steeply with the depth, and a truncation's noise does not.
             noise = tolerance.maximum(width_tolerance(_PAIR_NOISE * error))
